@@ -1,0 +1,73 @@
+"""What every reader produces. All of it is in the input's own frame and units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Camera:
+    """An ideal pinhole with OpenCV axes and pixel centres at +0.5."""
+
+    width: int
+    height: int
+    K: np.ndarray
+    """Intrinsics, 3×3."""
+    camera_to_world: np.ndarray
+    """Rigid pose, 4×4."""
+
+    def resized(self, width: int, height: int) -> Camera:
+        scale = np.diag([width / self.width, height / self.height, 1.0])
+        return Camera(width, height, scale @ self.K, self.camera_to_world)
+
+
+@dataclass(frozen=True)
+class View:
+    name: str
+    """The photograph's file name, unique within its capture."""
+    camera: Camera
+    photo: Path | None = None
+    quarter_turns: int = 0
+    """Clockwise quarter turns from the camera body's frame to this one. The flash turns with the body."""
+
+
+@dataclass(frozen=True)
+class Skipped:
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Capture:
+    source: Path
+    views: tuple[View, ...]
+    centre: np.ndarray
+    radius: float
+    """The object lies within `radius` of `centre`."""
+    skipped: tuple[Skipped, ...] = ()
+    points: np.ndarray | None = None
+    """Structure-from-motion points, N×3."""
+
+
+@dataclass(frozen=True)
+class Photographs:
+    """A capture's pictures at their working size, undistorted, end to end in one array."""
+
+    cameras: tuple[Camera, ...]
+    """One per view, at the working size."""
+    pixels: np.ndarray
+    """Float16, N×4, row-major: linear RGB, then the mask (1 without one; -1 where nothing was recorded)."""
+    offsets: np.ndarray
+    """Where each view starts in `pixels`."""
+    white: np.ndarray
+    """Per view, the level from which a value means "at least this bright"; infinite for EXR."""
+    masked: np.ndarray
+    """Per view, whether it came with a mask."""
+
+    def image(self, index: int) -> np.ndarray:
+        """One view as H×W×4, without a copy."""
+        camera, start = self.cameras[index], self.offsets[index]
+        return self.pixels[start : start + camera.width * camera.height].reshape(camera.height, -1, 4)
