@@ -25,6 +25,14 @@ class Camera:
 
 
 @dataclass(frozen=True)
+class Lens:
+    """Distortion, as a COLMAP camera model whose focal lengths are 1 and whose principal point is 0."""
+
+    model: str
+    params: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class View:
     name: str
     """The photograph's file name, unique within its capture."""
@@ -32,6 +40,13 @@ class View:
     photo: Path | None = None
     quarter_turns: int = 0
     """Clockwise quarter turns from the camera body's frame to this one. The flash turns with the body."""
+    lens: Lens | None = None
+    """What turns `camera`'s ideal picture into the photograph."""
+    mask: Path | None = None
+    orientation: int = 1
+    """The photograph's EXIF orientation."""
+    upright: bool = False
+    """Whether `camera` describes the picture with `orientation` applied, not the pixels as stored."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +65,27 @@ class Capture:
     skipped: tuple[Skipped, ...] = ()
     points: np.ndarray | None = None
     """Structure-from-motion points, N×3."""
+    kind: str = "cameras"
+    """The input's format, in words."""
+    bounds_from: str = "the caller"
+    """What `centre` and `radius` were found from, in words."""
+    notes: tuple[str, ...] = ()
+    """What had to be assumed while reading."""
+
+
+@dataclass(frozen=True)
+class CameraFile:
+    """What one format's reader found. Its views bear the names and sizes that the file states."""
+
+    kind: str
+    views: tuple[View, ...]
+    skipped: tuple[Skipped, ...] = ()
+    points: np.ndarray | None = None
+    sphere: tuple[np.ndarray, float] | None = None
+    """Centre and radius, where the format implies them."""
+    stored_pixels: bool = False
+    """Whether the cameras are known to ignore EXIF orientation."""
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,151 @@
+"""Find a sphere that holds the object and little else."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from iron_mi.capture.geometry import focus_point, in_frame, positions
+from iron_mi.capture.model import Camera, CameraFile, View
+from iron_mi.capture.options import CaptureOptions
+from iron_mi.capture.photographs import in_threads, load_picture, working_camera
+
+__all__ = ["Bounds", "find_bounds"]
+
+_MARGIN = 1.13
+_OUTLINE_VIEWS = 32
+_OUTLINE_PIXELS = 160 * 160
+_MIN_OUTLINES = 6
+_MIN_POINTS = 50
+
+
+class Bounds(NamedTuple):
+    centre: np.ndarray
+    radius: float
+    origin: str
+
+
+def find_bounds(views: Sequence[View], file: CameraFile, options: CaptureOptions, use_photos: bool) -> Bounds:
+    """The user's sphere; else the format's, if it suits the capture; else the best estimate."""
+    if options.centre is not None and options.radius is not None:
+        return Bounds(np.array(options.centre, float), options.radius, "--centre and --radius")
+    cameras = [view.camera for view in views]
+    stated = Bounds(*file.sphere, "the camera file") if file.sphere else None
+    focus = focus_point(cameras)
+    framed = _from_cameras(cameras, focus if focus is not None else _guess_focus(cameras, file))
+    outlined = _from_outlines(views, framed, options) if use_photos and focus is not None else None
+
+    if stated and _suits(stated, cameras, framed if focus is not None else None, outlined):
+        found = stated
+    else:
+        found = outlined or _from_points(cameras, file.points, framed) or framed
+        # A camera inside the sphere would have to look through the part of it that is behind it.
+        nearest = np.percentile(np.linalg.norm(positions(cameras) - found.centre, axis=1), 10)
+        found = found._replace(radius=float(min(found.radius, 0.9 * nearest)) or found.radius)
+    if options.centre is not None:
+        centre = np.array(options.centre, float)
+        radius = found.radius + float(np.linalg.norm(centre - found.centre))
+        return Bounds(centre, radius, f"--centre and {found.origin}")
+    if options.radius is not None:
+        return Bounds(found.centre, options.radius, f"--radius and {found.origin}")
+    return found
+
+
+def _suits(stated: Bounds, cameras: Sequence[Camera], framed: Bounds | None, outlined: Bounds | None) -> bool:
+    distances = np.linalg.norm(positions(cameras) - stated.centre, axis=1)
+    seen = np.mean([in_frame(camera, stated.centre[None])[0] for camera in cameras])
+    if seen < 0.5 or np.median(distances) < stated.radius:
+        return False
+    if outlined:
+        extent = outlined.radius / _MARGIN
+        reach = np.linalg.norm(outlined.centre - stated.centre) + extent
+        return bool(reach <= 1.03 * stated.radius and extent >= 0.4 * stated.radius)
+    if framed:
+        offset = np.linalg.norm(framed.centre - stated.centre)
+        return bool(offset < 0.75 * stated.radius and 0.35 < framed.radius / stated.radius < 3)
+    return True
+
+
+def _guess_focus(cameras: Sequence[Camera], file: CameraFile) -> np.ndarray:
+    """For one camera, or several that do not converge: the points, the origin, or a spot ahead."""
+    origins = positions(cameras)
+    if file.points is not None:
+        return np.median(file.points, axis=0)
+    if np.mean([in_frame(camera, np.zeros((1, 3)))[0] for camera in cameras]) >= 0.5:
+        return np.zeros(3)
+    return origins[0] + cameras[0].camera_to_world[:3, 2] * (2 * np.ptp(origins, axis=0).max() or 1.0)
+
+
+def _from_cameras(cameras: Sequence[Camera], focus: np.ndarray) -> Bounds:
+    """The sphere that about fills a typical picture."""
+    distances = np.linalg.norm(positions(cameras) - focus, axis=1)
+    tangents = np.array([np.sqrt(c.width * c.height / (c.K[0, 0] * c.K[1, 1])) / 2 for c in cameras])
+    radius = 1.1 * float(np.median(distances * tangents / np.hypot(1, tangents)))
+    return Bounds(focus, radius or 1.0, "the cameras")
+
+
+def _from_points(cameras: Sequence[Camera], points: np.ndarray | None, framed: Bounds) -> Bounds | None:
+    """Around the dense points that most cameras see. A stand or a wall leaves most pictures."""
+    from scipy.spatial import KDTree
+
+    if points is None:
+        return None
+    points = points[np.linalg.norm(points - framed.centre, axis=1) < 1.3 * framed.radius]
+    points = points[np.mean([in_frame(camera, points) for camera in cameras], axis=0) >= 0.5]
+    if len(points) < _MIN_POINTS:
+        return None
+    spacing = KDTree(points).query(points, k=[max(8, len(points) // 500)])[0][:, 0]
+    points = points[spacing <= 4 * np.median(spacing)]
+    centre, radius = _smallest_sphere(lambda centre: points - centre, np.median(points, axis=0))
+    # Plain parts of an object have no points, so a small cluster is not believed.
+    return Bounds(centre, max(_MARGIN * radius, 0.5 * framed.radius), "the points")
+
+
+def _from_outlines(views: Sequence[View], framed: Bounds, options: CaptureOptions) -> Bounds | None:
+    """The smallest sphere that every ray to the object meets. Needs masks or a dark, empty background."""
+    views = [view for view in views if view.photo]
+    chosen = [views[i] for i in np.unique(np.linspace(0, len(views) - 1, _OUTLINE_VIEWS).astype(int))]
+    outlines = in_threads(lambda view: _outline_rays(view, options), chosen)
+    usable = [(view, rays) for view, rays in zip(chosen, outlines, strict=True) if rays is not None]
+    if len(usable) < max(_MIN_OUTLINES, 0.7 * len(chosen)):
+        return None
+    origins = np.concatenate([np.tile(v.camera.camera_to_world[:3, 3], (len(rays), 1)) for v, rays in usable])
+    directions = np.concatenate([rays for _, rays in usable])
+
+    def to_rays(centre: np.ndarray) -> np.ndarray:
+        offsets = origins - centre
+        return offsets - directions * np.einsum("ni,ni->n", offsets, directions)[:, None]
+
+    centre, radius = _smallest_sphere(to_rays, framed.centre)
+    return Bounds(centre, _MARGIN * radius, "the outlines") if 0.1 < radius / framed.radius < 1.3 else None
+
+
+def _outline_rays(view: View, options: CaptureOptions) -> np.ndarray | None:
+    """Unit directions to the object's outline, or None where it is not clear of the frame's border."""
+    from scipy.ndimage import binary_erosion
+
+    camera = working_camera(view.camera, _OUTLINE_PIXELS)
+    picture = load_picture(view, (camera.width, camera.height), options.transfer)
+    if picture.masked:
+        inside = picture.pixels[..., 3] > 0.25
+    else:
+        level = picture.pixels[..., :3].max(2)
+        inside = level > 0.005 * np.percentile(level, 99.5)
+    if not inside.any() or inside.sum() > inside[1:-1, 1:-1].sum():
+        return None
+    y, x = np.nonzero(inside & ~binary_erosion(inside))
+    rays = np.column_stack([x + 0.5, y + 0.5, np.ones(len(x))]) @ np.linalg.inv(camera.K).T
+    rays = rays @ camera.camera_to_world[:3, :3].T
+    return rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
+
+def _smallest_sphere(
+    offsets: Callable[[np.ndarray], np.ndarray], centre: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Step ever less far towards whatever is farthest (Bădoiu and Clarkson's iteration)."""
+    for step in range(200):
+        vectors = offsets(centre)
+        centre = centre + vectors[np.einsum("ni,ni->n", vectors, vectors).argmax()] / (step + 5)
+    return centre, float(np.linalg.norm(offsets(centre), axis=1).max())

@@ -1,0 +1,48 @@
+"""Run pycolmap in a process of its own.
+
+Importing it takes over SIGTERM, and its private zlib corrupts Pillow's PNG writer if it is loaded
+first. A damaged model can also make it abort or allocate without bound. None of that may reach a fit.
+"""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from iron_mi.errors import InputError, IronError
+
+__all__ = ["run_colmap"]
+
+_WORKER = Path(__file__).with_name("colmap_worker.py")
+
+
+def run_colmap(source: Path, job: str, log: Callable[[str], None] | None = None, **arguments: Any) -> Any:
+    """Call the function `job` of colmap_worker.py. Arguments and result travel as JSON."""
+    with tempfile.TemporaryDirectory(prefix="iron-mi-") as scratch:
+        request, reply, messages = (Path(scratch, name) for name in ("request", "reply", "messages"))
+        request.write_text(json.dumps({"job": job, "arguments": arguments}))
+        command = [sys.executable, "-P", str(_WORKER), str(request), str(reply)]
+        with (
+            messages.open("wb") as stderr,
+            # The worker ends when its stdin closes, so it cannot outlive this process.
+            subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=stderr) as worker,
+        ):
+            try:
+                for line in worker.stdout or ():
+                    if log:
+                        log(line.decode(errors="replace").rstrip())
+                worker.wait()
+            finally:
+                worker.kill()
+        if not reply.exists():
+            last = messages.read_text(errors="replace").strip().splitlines()[-1:] or ["no message"]
+            raise IronError(f"{source}: pycolmap stopped with status {worker.returncode}: {last[0].strip()}")
+        answer = json.loads(reply.read_text())
+    if "cause" in answer:
+        raise InputError(source, answer["cause"], answer["remedy"])
+    return answer["result"]

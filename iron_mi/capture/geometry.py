@@ -1,0 +1,73 @@
+"""What a set of cameras says about the world."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from iron_mi.capture.model import Camera, Capture, View
+
+__all__ = ["focus_point", "in_frame", "levelness", "positions", "up_direction"]
+
+# Per EXIF orientation, the viewer's "down" in the axes of the stored pixels.
+_DOWN = {1: (0, 1), 2: (0, 1), 3: (0, -1), 4: (0, -1), 5: (1, 0), 6: (1, 0), 7: (-1, 0), 8: (-1, 0)}
+
+
+def positions(cameras: Sequence[Camera]) -> np.ndarray:
+    return np.array([camera.camera_to_world[:3, 3] for camera in cameras])
+
+
+def in_frame(camera: Camera, points: np.ndarray) -> np.ndarray:
+    """Which of N×3 points the camera sees, occlusion aside."""
+    pose = camera.camera_to_world
+    x, y, z = ((points - pose[:3, 3]) @ pose[:3, :3] @ camera.K.T).T
+    return (z > 0) & (x >= 0) & (x <= camera.width * z) & (y >= 0) & (y <= camera.height * z)
+
+
+def focus_point(cameras: Sequence[Camera]) -> np.ndarray | None:
+    """Where the rays through the pictures' middles meet, or None if they do not converge."""
+    origins = positions(cameras)
+    axes = np.array(
+        [c.camera_to_world[:3, :3] @ np.linalg.solve(c.K, [c.width / 2, c.height / 2, 1]) for c in cameras]
+    )
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    across = np.eye(3) - axes[:, :, None] * axes[:, None, :]
+    if np.linalg.eigvalsh(across.mean(0))[0] < 1e-3:
+        return None
+    weights = np.ones(len(cameras))
+    for _ in range(20):  # Cauchy weights, so that a few stray cameras do not move the point
+        weighted = across * weights[:, None, None]
+        point = np.linalg.lstsq(weighted.sum(0), np.einsum("nij,nj->i", weighted, origins))[0]
+        miss = np.linalg.norm(np.einsum("nij,nj->ni", across, point - origins), axis=1)
+        depth = np.einsum("ni,ni->n", point - origins, axes)
+        weights = 1 / (1 + (miss / (2 * np.median(miss) + 1e-3 * np.abs(depth).mean() + 1e-30)) ** 2)
+    return point if np.median(depth) > 1e-9 * (1 + np.abs(origins).max()) else None
+
+
+def up_direction(capture: Capture) -> np.ndarray:
+    """The world's unit up vector: people tilt a camera freely, but keep its horizon level."""
+    return _up(*_picture_axes(capture.views))
+
+
+def levelness(views: Sequence[View]) -> float:
+    """How well the pictures, as a viewer shows them, agree on which way is up: at most 1."""
+    rights, downs = _picture_axes(views)
+    up = _up(rights, downs)
+    return float(np.mean(-downs @ up) - np.mean(np.abs(rights @ up)))
+
+
+def _picture_axes(views: Sequence[View]) -> tuple[np.ndarray, np.ndarray]:
+    rotations = np.array([view.camera.camera_to_world[:3, :3] for view in views])
+    local = np.array([_DOWN[1 if view.upright else view.orientation] for view in views])
+    downs = np.einsum("nij,nj->ni", rotations[:, :, :2], local)
+    return np.cross(downs, rotations[:, :, 2]), downs
+
+
+def _up(rights: np.ndarray, downs: np.ndarray) -> np.ndarray:
+    mean_up = -downs.mean(0)
+    # The second term decides where the horizons alone do not, as with one view or one vertical arc.
+    up = np.linalg.eigh(rights.T @ rights / len(rights) - 0.01 * np.outer(mean_up, mean_up))[1][:, 0]
+    if np.linalg.norm(mean_up) > 0.3 and abs(up @ mean_up) < 0.5 * np.linalg.norm(mean_up):
+        return mean_up / np.linalg.norm(mean_up)
+    return up if up @ mean_up >= 0 else -up

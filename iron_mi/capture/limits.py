@@ -1,0 +1,49 @@
+"""The largest inputs that are accepted. Each is checked before the memory is spent."""
+
+from __future__ import annotations
+
+import stat
+from pathlib import Path
+
+from iron_mi.errors import InputError
+
+MAX_VIEWS = 5_000
+MIN_VIEWS_TO_FIT = 3
+MAX_PHOTOGRAPHS_TO_SOLVE = 1_000
+MAX_SIDE = 65_535
+MAX_PHOTO_PIXELS = 250_000_000
+MAX_WORKING_PIXELS = 1_500_000_000
+MAX_PHOTO_BYTES = 2 * 2**30
+MAX_CAMERA_FILE_BYTES = 64 * 2**20
+MAX_COLMAP_FILE_BYTES = 2**30
+
+
+def check_file(path: Path, max_bytes: int) -> None:
+    """Refuse what is missing, empty, too large, or a pipe or device that would never end."""
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise InputError(path, f"cannot be read ({error.strerror})", "Check the path.") from None
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError(path, "is not an ordinary file", "Give a file on disk.")
+    if status.st_size == 0:
+        raise InputError(path, "is empty", "Copy it again from its source, or remove it.")
+    if status.st_size > max_bytes:
+        cause = f"is {status.st_size / 2**20:,.0f} MiB, over the limit of {max_bytes // 2**20:,} MiB"
+        raise InputError(path, cause, "Check that it is the right file, or make it smaller.")
+
+
+def check_view_count(source: Path, count: int, limit: int = MAX_VIEWS) -> None:
+    if count > limit:
+        cause = f"has {count:,} views, over the limit of {limit:,}"
+        raise InputError(source, cause, "Keep a few hundred that are spread around the object.")
+
+
+def check_picture_size(source: Path, width: int, height: int) -> None:
+    if min(width, height) < 1:
+        raise InputError(source, f"states a size of {width}×{height} pixels", "Export it again.")
+    if max(width, height) > MAX_SIDE or width * height > MAX_PHOTO_PIXELS:
+        limit = f"{MAX_PHOTO_PIXELS // 10**6} megapixels and {MAX_SIDE:,} a side"
+        raise InputError(
+            source, f"states {width}×{height} pixels, over the limit of {limit}", "Reduce the photographs."
+        )

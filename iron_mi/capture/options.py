@@ -1,0 +1,46 @@
+"""What a user may say about a capture."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from iron_mi.errors import InputError
+
+__all__ = ["CaptureOptions", "Orientation", "Transfer"]
+
+Transfer = Literal["auto", "srgb", "gamma2.2", "linear"]
+Orientation = Literal["auto", "stored", "upright"]
+
+
+@dataclass(frozen=True)
+class CaptureOptions:
+    """How to read the cameras and photographs."""
+
+    centre: tuple[float, float, float] | None = None
+    """Centre of a sphere that holds the object, in the input's frame. Found when not given."""
+    radius: float | None = None
+    """Radius of that sphere, in the input's units. Found when not given."""
+    transfer: Transfer = "auto"
+    """How the files encode light. Auto follows the colour profile; without one, floats are linear
+    and integers sRGB."""
+    masks: Path | None = None
+    """Folder of masks named as the photographs, white on the object. Default: mask/ or masks/."""
+    images: Path | None = None
+    """Folder of the photographs, when they are not beside the camera file."""
+    max_pixels: int = 1024 * 1024
+    """Working size: a photograph with more pixels than this is reduced as it is read."""
+    orientation: Orientation = "auto"
+    """Whether the cameras describe the pixels as stored, or turned upright by their EXIF tag."""
+
+    def __post_init__(self) -> None:
+        if self.centre is not None and (len(self.centre) != 3 or not all(map(math.isfinite, self.centre))):
+            raise InputError("--centre", f"{self.centre} is not a point", "Give three finite numbers.")
+        if self.radius is not None and not 0 < self.radius < math.inf:
+            raise InputError("--radius", f"{self.radius} is not a length", "Give a positive number.")
+        if self.max_pixels < 256:
+            raise InputError(
+                "--max-pixels", f"{self.max_pixels} is too few", "Give a count of pixels, such as 1000000."
+            )

@@ -1,0 +1,85 @@
+"""Keep EXIF orientation and picture sizes consistent with the cameras."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from iron_mi.capture.decode import Header
+from iron_mi.capture.geometry import levelness
+from iron_mi.capture.model import View
+from iron_mi.capture.options import Orientation
+from iron_mi.errors import InputError
+
+__all__ = ["fit_to_photographs", "same_shape", "turn_upright", "upright_size"]
+
+# Per EXIF orientation: whether to mirror left-right, and how many clockwise quarter turns follow.
+_STEPS = {1: (0, 0), 2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 3), 6: (0, 1), 7: (1, 1), 8: (0, 3)}
+_CLEARLY_MORE_LEVEL = 0.05
+
+
+def turn_upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    mirrored, turns = _STEPS[orientation]
+    return np.rot90(pixels[:, ::-1] if mirrored else pixels, -turns)
+
+
+def upright_size(header: Header) -> tuple[int, int]:
+    return (header.height, header.width) if header.orientation >= 5 else (header.width, header.height)
+
+
+def same_shape(first: tuple[int, int], second: tuple[int, int]) -> bool:
+    """Whether one size is the other scaled, each side rounded to whole pixels."""
+    return abs(first[0] * second[1] - first[1] * second[0]) < max(*first, *second)
+
+
+def fit_to_photographs(
+    views: Sequence[View], headers: Sequence[Header | None], choice: Orientation
+) -> tuple[list[View], list[str]]:
+    """Scale each camera to its photograph, turned or as stored. Also returns what had to be assumed."""
+    views = [replace(v, orientation=h.orientation) if h else v for v, h in zip(views, headers, strict=True)]
+    notes = []
+    upright = _cameras_are_upright(views, headers) if choice == "auto" else choice == "upright"
+    if upright is None:
+        notes.append(
+            "Some photographs carry an EXIF rotation, and the cameras do not show whether they were solved "
+            "with it. The pixels are used as stored; if the fit fails, pass --orientation upright."
+        )
+    fitted = [
+        _fit(view, header, bool(upright)) if header else view
+        for view, header in zip(views, headers, strict=True)
+    ]
+    return fitted, notes
+
+
+def _cameras_are_upright(views: Sequence[View], headers: Sequence[Header | None]) -> bool | None:
+    """Whether the tool that solved the cameras applied EXIF orientation; None if nothing tells."""
+    tagged = [(v, h) for v, h in zip(views, headers, strict=True) if h and h.orientation != 1]
+    if not tagged:
+        return False
+    votes = 0
+    for view, header in tagged:
+        size = view.camera.width, view.camera.height
+        votes += same_shape(size, upright_size(header)) - same_shape(size, (header.width, header.height))
+    if votes:
+        return votes > 0
+    # Square or upside-down pictures fit either way; the right reading keeps the horizons level.
+    gain = levelness([replace(view, upright=True) for view in views]) - levelness(views)
+    return gain > 0 if abs(gain) > _CLEARLY_MORE_LEVEL else None
+
+
+def _fit(view: View, header: Header, upright: bool) -> View:
+    stated = view.camera.width, view.camera.height
+    sizes = {False: (header.width, header.height), True: upright_size(header)}
+    for turned in (upright, not upright):
+        if same_shape(stated, sizes[turned]):
+            turns = _STEPS[header.orientation][1] if turned else 0
+            return replace(
+                view, camera=view.camera.resized(*sizes[turned]), upright=turned, quarter_turns=turns
+            )
+    raise InputError(
+        view.photo or view.name,
+        f"is {header.width}×{header.height}, but its camera is {stated[0]}×{stated[1]}, another shape",
+        "Use the photographs that the cameras were solved from: they may be scaled, but not cropped or turned.",
+    )
