@@ -1,0 +1,22 @@
+"""What determines the shapes of a model's weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class FieldConfig:
+    kind: Literal["grid", "paper"] = "grid"
+    """Multi-resolution grids with small MLPs, or the paper's large MLPs (which ignore the rest)."""
+    sdf_levels: tuple[int, ...] = (8, 16, 32, 64, 128, 256)
+    """Cells across the bounds at each level of the SDF's grid."""
+    sdf_rows: int = 1 << 22
+    """A level with more nodes than this is hashed into this many. A power of two."""
+    material_levels: tuple[int, ...] = (16, 48, 128, 256, 512)
+    material_rows: int = 1 << 20
+    hidden: int = 16
+    """Width of the small MLPs."""
+    initial_radius: float = 0.5
+    """The sphere that the SDF starts as, relative to the bounds."""

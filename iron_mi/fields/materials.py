@@ -1,0 +1,73 @@
+"""Diffuse albedo, specular albedo and roughness as functions of position."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.grid import GridEncoding
+from iron_mi.fields.mlp import WIDTH, DeepMLP, SmallMLP, positional
+
+MIN_ALPHA = 0.02
+
+
+class Materials(NamedTuple):
+    diffuse: Tensor
+    """3×N."""
+    specular: Tensor
+    """1×N: a dielectric's highlight has the colour of the light."""
+    alpha: Tensor
+    """1×N, GGX."""
+
+
+def _alpha(logit: Tensor) -> Tensor:
+    return MIN_ALPHA + (1 - MIN_ALPHA) * torch.sigmoid(logit + math.log(0.25 / 0.75))
+
+
+class GridMaterials(nn.Module):
+    """Sums of linear grid levels (three colours and roughness), corrected by a small MLP."""
+
+    mixing: Tensor
+    INITIAL_ALBEDO = 0.36
+    GLOSS_RESOLUTION = 128
+    """Highlights are seen in few views, too few to say more of roughness than this."""
+
+    def __init__(self, config: FieldConfig) -> None:
+        super().__init__()
+        levels = config.material_levels
+        self.grid = GridEncoding(levels, 4, 1, config.material_rows)
+        self.mlp = SmallMLP(4 * len(levels), config.hidden, 5)
+        gains = [[1, 1, 1, 2 * (n <= self.GLOSS_RESOLUTION) * (levels[0] / n) ** 0.5] for n in levels]
+        mixing = torch.cat([torch.diag(torch.tensor(gain)) for gain in gains], 1)
+        self.register_buffer("mixing", torch.cat([mixing, torch.zeros_like(mixing[:1])]), persistent=False)
+
+    def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
+        inputs = self.grid(points).transpose(0, 1).flatten(0, 1)
+        outputs = torch.addmm(self.mlp(inputs), self.mixing[:, : len(inputs)], inputs)
+        colour, roughness, specular = outputs.split([3, 1, 1])
+        # Squaring makes equal steps in the weights about equally visible in dark and light colours.
+        diffuse = softplus(colour + math.sqrt(self.INITIAL_ALBEDO), beta=12).square()
+        return Materials(diffuse, specular.clamp(max=3).exp(), _alpha(roughness))
+
+
+class PaperMaterials(nn.Module):
+    """The appendix's three networks. Given `view`, the diffuse one is stage 1's radiance field."""
+
+    def __init__(self, config: FieldConfig) -> None:
+        super().__init__()
+        self.diffuse = DeepMLP(63 + 3 + 27 + WIDTH, 3, 8, 4, torch.relu)
+        self.specular = DeepMLP(39 + 3 + WIDTH, 1, 4, None, torch.relu)
+        self.roughness = DeepMLP(39 + 3 + WIDTH, 1, 4, None, torch.relu)
+
+    def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
+        direction = positional(normal if view is None else view, 4)
+        diffuse = self.diffuse(torch.cat([positional(points, 10), normal, direction, feature])).sigmoid()
+        if view is not None:
+            return Materials(diffuse, torch.zeros_like(diffuse[:1]), torch.ones_like(diffuse[:1]))
+        inputs = torch.cat([positional(points, 6), normal, feature])
+        return Materials(diffuse, self.specular(inputs).clamp(max=3).exp(), _alpha(self.roughness(inputs)))

@@ -1,0 +1,79 @@
+"""Everything that a fit learns about an object."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.lighting import Lighting
+from iron_mi.fields.materials import GridMaterials, Materials, PaperMaterials
+from iron_mi.fields.sdf import GridSDF, Local, PaperSDF, length
+
+MAX_STEP = 0.01
+"""The furthest that one Newton step moves a point."""
+MIN_COSINE = 0.08
+"""A grazing hit slides along its ray without bound; this caps the derivative."""
+
+
+class Surface(NamedTuple):
+    position: Tensor
+    normal: Tensor
+    materials: Materials
+
+
+class Model(nn.Module):
+    """The networks live in the unit ball; `centre` and `radius` place that in the input's frame."""
+
+    def __init__(self, config: FieldConfig | None = None) -> None:
+        super().__init__()
+        self.config = config = config or FieldConfig()
+        self.sdf = GridSDF(config) if config.kind == "grid" else PaperSDF(config)
+        self.materials = GridMaterials(config) if config.kind == "grid" else PaperMaterials(config)
+        self.lighting = Lighting()
+        self.centre, self.radius = np.zeros(3), 1.0
+        self.notes: dict[str, Any] = {}
+        """JSON that the fit leaves for rendering and export."""
+
+    @property
+    def device(self) -> torch.device:
+        return self.lighting.log_power.device
+
+    @property
+    def unit_to_frame(self) -> np.ndarray:
+        matrix = np.diag([self.radius] * 3 + [1.0])
+        matrix[:3, 3] = self.centre
+        return matrix
+
+    def shade(self, points: Tensor, local: Local, view: Tensor | None = None) -> Surface:
+        normal = local.gradient / length(local.gradient)
+        diffuse, specular, alpha = self.materials(points, normal, local.feature, view)
+        scale = self.lighting.log_albedo_scale.exp()
+        return Surface(points, normal, Materials(diffuse * scale, specular * scale, alpha))
+
+    def slide(self, points: Tensor, direction: Tensor | None = None) -> tuple[Tensor, Local]:
+        """x − d·S(x) / (d·∇S): one Newton step onto the zero set, and its derivative in the weights.
+
+        `direction` is a unit ray direction for an interior point (the paper's equation 3), or None to
+        move along the normal, as an edge point does (equation 4).
+        """
+        fixed = points.detach()
+        local = self.sdf.local(fixed)
+        gradient = local.gradient.detach()
+        slope = length(gradient)
+        direction = -gradient / slope if direction is None else direction.detach()
+        descent = torch.maximum(-(gradient * direction).sum(0), MIN_COSINE * slope).clamp(min=1e-2)
+        distance = local.distance + (gradient * (points - fixed)).sum(0)
+        return points + direction * (distance / descent).clamp(-MAX_STEP, MAX_STEP), local
+
+    def surface(self, points: Tensor, direction: Tensor | None = None, steps: int = 1) -> Surface:
+        """The zero set next to `points`, after `steps` plain Newton steps and a differentiable one."""
+        for _ in range(steps):
+            with torch.no_grad():
+                step = self.slide(points, direction)[0] - points
+            points = points + step
+        points, local = self.slide(points, direction)
+        return self.shade(points, self.sdf.local(points, local) if points.requires_grad else local)
