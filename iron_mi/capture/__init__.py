@@ -8,6 +8,7 @@ from iron_mi.capture.model import Camera, Capture, Photographs, Skipped, View
 from iron_mi.capture.options import CaptureOptions
 from iron_mi.capture.photographs import load_photographs
 from iron_mi.capture.read import NoPhotographsError, read_capture
+from iron_mi.capture.scene_xml import is_synthetic_scene
 
 __all__ = [
     "Camera",
@@ -20,6 +21,7 @@ __all__ = [
     "check_fit_ready",
     "diagnose",
     "draw_cameras",
+    "is_synthetic_scene",
     "load_photographs",
     "read_capture",
     "up_direction",

@@ -11,6 +11,8 @@ from iron_mi.capture.matching import PHOTO_SUFFIXES, Folder, child, entries, pho
 from iron_mi.capture.model import CameraFile
 from iron_mi.capture.neus import read_neus
 from iron_mi.capture.options import CaptureOptions
+from iron_mi.capture.scene_xml import is_synthetic_scene, read_scene
+from iron_mi.capture.sfm import solve_cameras
 from iron_mi.capture.text import read_json
 from iron_mi.capture.transforms import read_transforms
 from iron_mi.errors import InputError
@@ -42,9 +44,14 @@ def read_cameras(
         return _read_file(file, options)
     if models := find_models(path):
         return read_colmap(models, options.images)
+    scenes = [file for file in entries(path) if file.suffix.lower() == ".xml" and _names_photographs(file)]
+    if len(scenes) > 1:
+        raise InputError(path, "holds several scenes", f"Give one of them, such as {scenes[0]}.")
+    if scenes:
+        return read_scene(scenes[0], options.images)
     for folder in photo_folders([path], options.images):
         if photos := Folder(folder).shots():
-            raise InputError(path, f"holds {len(photos)} photographs but no cameras", _REMEDY)
+            return solve_cameras(photos, options.transfer, workspace, log)
     inner = [folder for folder in entries(path) if child(folder, *_CAMERA_FILES)]
     if inner:
         best = child(path, "train") or inner[0]
@@ -52,10 +59,19 @@ def read_cameras(
     raise InputError(path, "holds neither cameras nor photographs", _REMEDY)
 
 
+def _names_photographs(path: Path) -> bool:
+    try:
+        return not is_synthetic_scene(path)
+    except InputError:  # photo software leaves XML of its own among the pictures
+        return False
+
+
 def _read_file(path: Path, options: CaptureOptions) -> CameraFile:
     suffix = path.suffix.lower()
     if path.name.lower() in MODEL_FILES:
         return read_colmap([path.parent], options.images, suffix)
+    if suffix == ".xml":
+        return read_scene(path, options.images)
     if suffix == ".npz":
         return read_neus(path, options.images)
     if suffix == ".json":

@@ -15,6 +15,7 @@ from iron_mi.capture.decode import read_header
 from iron_mi.capture.matching import find_photographs
 from iron_mi.capture.model import CameraFile, View
 from iron_mi.capture.text import malformed_as_input_error
+from iron_mi.files import make_folder, write_atomically
 
 __all__ = ["CAMERA_FILE", "read_iron_layout", "write_iron_layout"]
 
@@ -48,7 +49,5 @@ def write_iron_layout(folder: Path, views: Iterable[View]) -> None:
         }
         for view in views
     }
-    folder.mkdir(parents=True, exist_ok=True)
-    partial = folder / f".{CAMERA_FILE}.partial"
-    partial.write_text(json.dumps(content, indent=1))
-    partial.replace(folder / CAMERA_FILE)
+    make_folder(folder)
+    write_atomically(folder / CAMERA_FILE, json.dumps(content, indent=1))
