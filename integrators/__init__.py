@@ -1,0 +1,1 @@
+"""The two flash integrators. Installed as `iron_mi.integrators`."""

@@ -1,0 +1,89 @@
+"""What the two integrators share: from a Mitsuba sensor to tiles, and from tiles to its film."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import torch
+from torch import Tensor
+
+from iron_mi.errors import InputError
+from iron_mi.integrators.film import develop, filter_matrix
+from iron_mi.integrators.tiles import Tiles, camera_table
+from iron_mi.plugins.bridge import cross
+from iron_mi.plugins.cameras import camera_of
+
+TILE_SAMPLES = 512
+"""About how many samples a tile has along its side; it bounds the memory of a render."""
+
+
+def neural_shapes(scene: mi.Scene) -> list[Any]:
+    return [shape for shape in scene.shapes() if hasattr(shape, "bridge")]
+
+
+def _pieces(integrator: Any, scene: mi.Scene, sensor: mi.Sensor, seed: Any, spp: int) -> Iterator[tuple[Any, Any]]:
+    """Tile by tile: the pixels that lie in the crop window, and their flat indices in the image."""
+    film, camera = sensor.film(), camera_of(sensor)
+    (width, height), (left, top) = film.crop_size(), film.crop_offset()
+    subsamples = max(1, math.isqrt(spp or sensor.sampler().sample_count()))
+    margin = math.ceil(film.rfilter().radius() + 3 / subsamples)
+    pixels = min(max(width, height), max(TILE_SAMPLES // subsamples - 2 * margin, 8))
+
+    def profile(distance: Tensor) -> Tensor:
+        return film.rfilter().eval(mi.Float(distance.flatten().numpy())).torch().cpu().view_as(distance)
+
+    matrix = filter_matrix(profile, pixels, margin, subsamples)
+    intrinsics, pose = (torch.tensor(m[None], dtype=torch.float32) for m in (camera.K, camera.camera_to_world))
+    cameras = mi.Float(camera_table(intrinsics, pose[:, :3, :3], pose[:, :3, 3]).flatten().numpy())
+    channels = 4 + len(integrator.aov_names())
+    for y in range(0, height, pixels):
+        for x in range(0, width, pixels):
+            corner = mi.Point2f(left + x - margin, top + y - margin)
+            dr.make_opaque(corner)
+            tiles = Tiles(cameras, dr.opaque(mi.UInt32, 0), corner, matrix.shape[1], 1 / subsamples)
+            rows, columns = min(pixels, height - y), min(pixels, width - x)
+
+            def cut(samples: Tensor, rows: int = rows, columns: int = columns) -> Tensor:
+                return develop(samples, matrix)[:, 0, :rows, :columns].permute(1, 2, 0)
+
+            values = cross(cut, integrator.render_tiles(scene, tiles, int(dr.slice(mi.UInt32(seed), 0))))
+            pixel = (y + np.arange(rows))[:, None] * width + x + np.arange(columns)
+            index = (pixel[..., None] * channels + np.arange(channels)).astype(np.uint32)
+            yield values.array, mi.UInt32(index.ravel())
+
+
+def render_image(integrator: Any, scene: mi.Scene, sensor: Any, seed: Any, spp: int) -> mi.TensorXf:
+    """Render with `integrator.render_tiles` (colour, opacity, AOVs) and develop the sensor's film."""
+    sensor = scene.sensors()[sensor] if isinstance(sensor, int) else sensor
+    film, names = sensor.film(), integrator.aov_names()
+    (width, height), channels = film.crop_size(), 4 + len(names)
+    image = dr.zeros(mi.Float, width * height * channels)
+    for values, index in _pieces(integrator, scene, sensor, seed, spp):
+        dr.scatter(image, values, index)
+        dr.eval(image)
+
+    pixel = dr.arange(mi.UInt32, width * height)
+    planes = [dr.gather(mi.Float, image, pixel * channels + channel) for channel in range(channels)]
+    alpha = planes[3:4] if mi.has_flag(film.flags(), mi.FilmFlags.Alpha) else []
+    count = film.prepare(names)
+    block = mi.ImageBlock(film.crop_size(), film.crop_offset(), count, rfilter=None, border=False)
+    position = mi.Point2u(pixel % width, pixel // width) + film.crop_offset()
+    block.put(mi.Point2f(position) + 0.5, [*planes[:3], *alpha, mi.Float(1), *planes[4:]])
+    film.put_block(block)
+    return film.develop()
+
+
+def render_backward(integrator: Any, scene: mi.Scene, gradient: mi.TensorXf, sensor: Any, seed: Any, spp: int) -> None:
+    with dr.resume_grad():
+        image = render_image(integrator, scene, sensor, seed, spp)
+        if dr.grad_enabled(image):
+            dr.backward(dr.sum(image * gradient, axis=None))
+
+
+def refuse_forward_mode(plugin: str) -> InputError:
+    return InputError(plugin, "forward-mode derivatives cannot reach torch weights", "Use dr.backward.")

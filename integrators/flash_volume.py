@@ -1,0 +1,132 @@
+"""The `flash_volume` integrator: stage 1."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+
+from iron_mi.backend import require_jit_rgb
+from iron_mi.errors import InputError
+from iron_mi.integrators import base
+from iron_mi.integrators.lights import Light, LightParameters
+from iron_mi.integrators.marching import Marcher
+from iron_mi.integrators.tiles import Tiles, take, where
+from iron_mi.plugins.bridge import Shading
+from iron_mi.plugins.plastic import Plastic
+
+
+class FlashVolume(mi.CppADIntegrator):
+    """NeuS volume rendering of the scene's one `neural_sdf`, which can change its topology.
+
+    Between two samples the opacity is max(0, 1 − Φ(s·Sᵢ) / Φ(s·Sᵢ₋₁)), with Φ the logistic function.
+    A cached grid of the SDF places the samples, so empty space costs no network evaluation.
+
+    | Parameter | Type | Default | Meaning |
+    |---|---|---|---|
+    | `sharpness` | float | 200 | s, per radius of the bounds. `mi.traverse` shows it |
+    | `samples` | integer | 8 | Network evaluations along each ray that meets something, 2 to 1024 |
+    | `shading` | string | `brdf` | `brdf` lights each sample with the flash; `radiance` reads the diffuse network as a radiance field, as the paper does |
+    | `intensity`, `offset`, `ambient` | | | As in `flash` |
+
+    Limits: other shapes, shadows and the shape's BSDF are ignored; reverse mode only.
+
+    ```xml
+    <integrator type="flash_volume">
+        <float name="sharpness" value="50"/>
+    </integrator>
+    ```
+    """  # noqa: E501
+
+    def __init__(self, props: mi.Properties) -> None:
+        require_jit_rgb("flash_volume")
+        super().__init__(props)
+        self.light = LightParameters(props)
+        self.sharpness = dr.opaque(mi.Float, props.get("sharpness", 200.0))
+        self.samples, self.shading = int(props.get("samples", 8)), props.get("shading", "brdf")
+        if self.shading not in ("brdf", "radiance"):
+            raise InputError("flash_volume", f"shading is {self.shading!r}", "Choose brdf or radiance.")
+        if not (2 <= self.samples <= 1024 and self.sharpness[0] > 0):
+            cause = "samples or sharpness is out of range"
+            raise InputError("flash_volume", cause, "Choose 2 to 1024 samples and a positive sharpness.")
+        self.plastic = Plastic()
+
+    def aov_names(self) -> list[str]:
+        return []
+
+    def traverse(self, callback: mi.TraversalCallback) -> None:
+        callback.put("sharpness", self.sharpness, mi.ParamFlags.Differentiable)
+
+    def render(self, scene: mi.Scene, sensor: Any = 0, seed: Any = 0, spp: int = 0, **_: Any) -> mi.TensorXf:
+        return base.render_image(self, scene, sensor, seed, spp)
+
+    def render_backward(
+        self, scene: mi.Scene, params: Any, grad_in: mi.TensorXf, sensor: Any = 0, seed: Any = 0, spp: int = 0
+    ) -> None:
+        base.render_backward(self, scene, grad_in, sensor, seed, spp)
+
+    def render_forward(self, *_: Any, **__: Any) -> mi.TensorXf:
+        raise base.refuse_forward_mode("flash_volume")
+
+    def render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: int) -> list[mi.Float]:
+        """Red, green, blue and opacity at every sample."""
+        shapes = base.neural_shapes(scene)
+        if len(shapes) != 1:
+            cause = f"the scene has {len(shapes)} neural_sdf shapes"
+            raise InputError("flash_volume", cause, "Give it one, or use the flash integrator.")
+        image = [dr.zeros(mi.Float, tiles.size) for _ in range(4)]
+        tile, cell = tiles.locate(dr.arange(mi.UInt32, tiles.size))
+        with dr.suspend_grad():
+            ray = tiles.ray(tile, mi.Point2f(cell) + 0.5)
+            # A softer copy of the density proposes the samples, so that they cover its tails.
+            marcher = Marcher(shapes[0], 0.7 * self.sharpness)
+            _, opacity, start = marcher.march(ray, mi.Float(0), mi.Float(1))
+            dr.schedule(opacity, start)
+            if (rays := where(opacity > 4e-3)) is None:
+                return image
+            lane = dr.arange(mi.UInt32, dr.width(rays) * self.samples)
+            sample, rank = take(rays, lane // self.samples), lane % self.samples
+            jitter = tiles.random(sample, seed)[0].next_float32()
+            quantile = dr.minimum((rank + jitter) / (self.samples - 1), 1)
+        tile, cell = tiles.locate(sample)
+        ray = tiles.ray(tile, mi.Point2f(cell) + 0.5)
+        with dr.suspend_grad():
+            depth, _, _ = marcher.march(ray, take(start, sample), quantile * take(opacity, sample))
+
+        point = ray(depth)
+        distance, fill, shading = shapes[0].bridge.volume(point, -ray.d if self.shading == "radiance" else None)
+        weight = neus_weights(distance * self.sharpness, lane, self.samples)
+        colour = shading.diffuse
+        if self.shading == "brdf":
+            light = self.light.resolve(shapes, dr.width(lane))
+            colour = self._lit(point, ray, tiles.flash(tile, light.offset), fill, shading, light)
+        for plane, value in zip(image, [*colour, 1], strict=True):
+            dr.scatter_add(plane, value * weight, sample)
+        return image
+
+    def _lit(
+        self, point: mi.Point3f, ray: mi.Ray3f, flash: mi.Point3f, fill: mi.Float, shading: Shading, light: Light
+    ) -> mi.Color3f:
+        normal, view, towards = shading.normal, -ray.d, dr.normalize(flash - point)
+        half = dr.normalize(view + towards)
+        cosines = dr.dot(normal, view), dr.dot(normal, towards), dr.dot(normal, half), dr.dot(view, half)
+        diffuse, specular = self.plastic.lobes(*cosines, shading.alpha)
+        reflected = shading.diffuse * dr.fma(fill, dr.inv_pi, diffuse) + shading.specular * specular
+        colour = reflected * light.intensity / dr.squared_norm(flash - point)
+        return colour + shading.diffuse * light.ambient_radiance(normal)
+
+    def to_string(self) -> str:
+        return f"FlashVolume[samples={self.samples}, shading={self.shading}]"
+
+
+def neus_weights(scaled_distance: mi.Float, lane: mi.UInt32, samples: int) -> mi.Float:
+    """Each sample's share of its ray's colour, from s·S at `samples` consecutive lanes a ray."""
+    first, last = lane % samples == 0, lane % samples == samples - 1
+    log_cdf = dr.minimum(scaled_distance, 0) - dr.log(1 + dr.exp(-dr.abs(scaled_distance)))
+    log_passed = dr.minimum(log_cdf - take(log_cdf, lane - 1, ~first), 0)
+    reached = dr.exp(dr.block_prefix_sum(log_passed, samples))
+    interval = reached * (1 - dr.exp(log_passed))
+    # An interval takes the mean colour of its two ends.
+    following = take(interval, lane + 1, ~last)
+    return dr.select(first, interval, 0.5 * interval) + 0.5 * following

@@ -1,0 +1,49 @@
+"""The flash and the room's light, as the integrators see them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import drjit as dr
+import mitsuba as mi
+
+
+class Light(NamedTuple):
+    intensity: mi.Color3f
+    offset: mi.Vector3f
+    log_albedo_scale: mi.Float
+    ambient: list[mi.Color3f] | None
+
+    def ambient_radiance(self, direction: mi.Vector3f) -> mi.Color3f:
+        """The room's radiance, averaged over the hemisphere round `direction`: second-order harmonics."""
+        if self.ambient is None:
+            return mi.Color3f(0)
+        x, y, z = dr.detach(direction)
+        basis = x, y, z, x * y, y * z, x * z, x * x - y * y, 1.5 * z * z - 0.5
+        total = self.ambient[0]
+        for coefficient, term in zip(self.ambient[1:], basis, strict=True):
+            total = dr.fma(coefficient, term, total)
+        return total * dr.inv_pi
+
+
+class LightParameters:
+    """`intensity`, `offset` and `ambient`, which default to what was fitted with the first neural shape."""
+
+    def __init__(self, props: mi.Properties) -> None:
+        self.intensity, self.offset = props.get("intensity"), props.get("offset")
+        self.ambient = bool(props.get("ambient", False))
+
+    def resolve(self, shapes: list[Any], lanes: int) -> Light:
+        light = Light(mi.Color3f(1), mi.Vector3f(0), mi.Float(0), None)
+        if shapes:
+            # Broadcasting would cost a kernel for each value's derivative; gathers share one.
+            fitted, index = shapes[0].bridge.lights(), dr.arange(mi.UInt32, lanes) & dr.opaque(mi.UInt32, 0)
+            used = dr.width(fitted) if self.ambient else 5
+            values = [dr.gather(mi.Float, fitted, index + i, mode=dr.ReduceMode.Expand) for i in range(used)]
+            ambient = [mi.Color3f(*values[i : i + 3]) for i in range(5, used, 3)]
+            light = Light(mi.Color3f(values[1]), mi.Vector3f(*values[2:5]), values[0], ambient or None)
+        if self.intensity is not None:
+            light = light._replace(intensity=mi.Color3f(self.intensity))
+        if self.offset is not None:
+            light = light._replace(offset=mi.Vector3f(self.offset))
+        return light

@@ -1,0 +1,66 @@
+"""Marching a cached SDF grid to learn where along a ray the opacity builds up."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+OPAQUE = 0.998
+MAX_STEPS = 400
+
+
+class Marcher:
+    def __init__(self, shape: Any, sharpness: mi.Float) -> None:
+        values = shape.distance_grid().values
+        self.side, self.values = len(values), mi.Float(values.flatten())
+        self.to_unit = mi.Transform4f(np.linalg.inv(shape.bridge.unit_to_world).tolist())
+        self.sharpness = dr.detach(sharpness)
+
+    def distance(self, point: mi.Point3f) -> mi.Float:
+        position = dr.clip((point + 1) * ((self.side - 1) / 2), 0, self.side - 1.001)
+        cell = mi.Point3u(position)
+        fraction = position - mi.Point3f(cell)
+        node = (cell.x * self.side + cell.y) * self.side + cell.z
+        values = [
+            dr.gather(mi.Float, self.values, node + (i * self.side + j) * self.side + k)
+            for i, j, k in product(range(2), repeat=3)
+        ]
+        for share in fraction.z, fraction.y, fraction.x:
+            values = [dr.lerp(low, high, share) for low, high in zip(values[::2], values[1::2], strict=True)]
+        return values[0]
+
+    def march(self, ray: mi.Ray3f, start: mi.Float, target: mi.Float) -> tuple[mi.Float, mi.Float, mi.Float]:
+        """Go from `start` until the opacity is `target`, the ray is opaque, or it leaves the bounds.
+
+        Returns where the opacity last grew, the opacity there, and a `start` that skips empty space.
+        """
+        origin, direction = self.to_unit @ ray.o, self.to_unit @ ray.d
+        stretch = dr.norm(direction)
+        direction /= stretch
+        middle = -dr.dot(origin, direction)
+        half = dr.safe_sqrt(1 - dr.squared_norm(origin + middle * direction))
+        near, far = dr.maximum(middle - half, start * stretch), middle + half
+        width, goal = 1 / self.sharpness, dr.minimum(target * 0.9999, OPAQUE)
+
+        def advance(
+            t: mi.Float, step: mi.Float, cdf: mi.Float, opacity: mi.Float, found: mi.Float, empty: mi.Float, count: Any
+        ) -> tuple[Any, ...]:
+            distance = self.distance(dr.fma(direction, t + step, origin))
+            next_cdf = dr.rcp(1 + dr.exp(dr.minimum(-distance * self.sharpness, 60)))
+            gained = (1 - opacity) * dr.maximum(1 - next_cdf / cdf, 0)
+            reached = dr.fma(dr.minimum((goal - opacity) / gained, 1), step, t)
+            found = dr.select(gained > 1e-5, reached, found)
+            t, opacity = t + step, opacity + gained
+            stride = dr.maximum(0.8 * (distance - 3 * width), dr.maximum(width, 0.002))
+            return t, stride, next_cdf, opacity, found, dr.select(opacity < 1e-3, t, empty), count + 1
+
+        def going(t: mi.Float, _: Any, __: Any, opacity: mi.Float, *rest: Any) -> mi.Bool:
+            return (t < far) & (opacity < goal) & (rest[-1] < MAX_STEPS)
+
+        state = (*(mi.Float(value) for value in (near, 0, 1, 0, near, near)), mi.UInt32(0))
+        _, _, _, opacity, found, empty, _ = dr.while_loop(state, going, advance)
+        return found / stretch, opacity, empty / stretch
