@@ -30,9 +30,7 @@ def main(
     wanted = np.array([known[view.name] for view in views])
     align = SimilarityTransform.from_estimate(solved, wanted)
     error = np.linalg.norm(align(solved) - wanted, axis=1) / np.linalg.norm(wanted - truth.centre, axis=1)
-    print(
-        f"position error, of the distance to the object: median {np.median(error):.2%}, worst {error.max():.2%}"
-    )
+    print(f"position error over viewing distance: median {np.median(error):.2%}, worst {error.max():.2%}")
     print(f"bounds: {align(capture.centre[None])[0].round(3)}, {capture.radius * align.scale:.3f}")
     print(f"the reference's: {truth.centre.round(3)}, {truth.radius:.3f}")
 

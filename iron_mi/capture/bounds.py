@@ -97,8 +97,12 @@ def _from_points(cameras: Sequence[Camera], points: np.ndarray | None, framed: B
     if len(points) < _MIN_POINTS:
         return None
     spacing = KDTree(points).query(points, k=[max(8, len(points) // 500)])[0][:, 0]
-    points = points[spacing <= 4 * np.median(spacing)]
-    centre, radius = _smallest_sphere(lambda centre: points - centre, np.median(points, axis=0))
+    points = points[spacing <= 3.5 * np.median(spacing)]
+    centre, _ = _smallest_sphere(lambda centre: points - centre, np.median(points, axis=0))
+    # A few strays near the surface pass the density test; the margin gives back what is trimmed.
+    distances = np.linalg.norm(points - centre, axis=1)
+    kept = points[distances <= np.percentile(distances, 99.9)]
+    centre, radius = _smallest_sphere(lambda centre: kept - centre, centre)
     # Plain parts of an object have no points, so a small cluster is not believed.
     return Bounds(centre, max(_MARGIN * radius, 0.5 * framed.radius), "the points")
 

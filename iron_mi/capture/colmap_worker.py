@@ -108,7 +108,7 @@ def solve(pictures: list[dict[str, Any]], folder: str, output: str, threads: int
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:
-    """All pairs of a small set; of a large one, neighbours in shooting order and an even share of the rest."""
+    """All pairs of a small set; of a large one, neighbours in shooting order and a share of the rest."""
     stride = -(-count // _PARTNERS)
     return [(i, j) for j in range(count) for i in range(j) if j - i <= _NEIGHBOURS or (i + j) % stride == 0]
 

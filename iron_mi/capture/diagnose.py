@@ -150,15 +150,15 @@ def _picture_warnings(capture: Capture, photographs: Photographs) -> list[str]:
     if clipped:
         warnings.append(
             f"Clipped pictures: {_count(capture, clipped)} over-exposed on more than "
-            f"{_MAX_CLIPPED_SHARE:.0%} of what is lit, so colour and gloss are lost there. Lower the exposure."
+            f"{_MAX_CLIPPED_SHARE:.0%} of what is lit, which loses colour and gloss. Lower the exposure."
         )
     if unmasked:
         warnings.append(
-            f"Empty masks: {_count(capture, unmasked)} masked out entirely. Masks must be white on the object."
+            f"Empty masks: {_count(capture, unmasked)} wholly masked out. Make masks white on the object."
         )
     if (span := float(np.median(spans))) < _MIN_SPAN_PIXELS:
         warnings.append(
-            f"Small object: its bounds are about {span:.0f} pixels across, so little detail can be recovered. "
+            f"Small object: its bounds are about {span:.0f} pixels across, so little detail can be found. "
             "Fill the frame, or raise --max-pixels."
         )
     return warnings

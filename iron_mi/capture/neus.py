@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import re
 import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -76,7 +75,7 @@ def _read_matrices(path: Path) -> dict[str, np.ndarray]:
                     matrices[name[:-4]] = _read_matrix(member.read(_MAX_MATRIX_BYTES))
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+    except Exception as error:  # zipfile passes on whatever each decompressor raises
         raise InputError(path, f"is truncated or corrupt ({error})", "Copy or export it again.") from None
     return matrices
 
@@ -105,7 +104,7 @@ def _decompose(path: Path, key: str, projection: np.ndarray) -> tuple[np.ndarray
 
 
 def _photographs(path: Path, numbers: list[int], images: Path | None) -> list[Path | None]:
-    """The file names no photograph: camera i is the i-th by name, or the one numbered i if some are missing."""
+    """The file names no photograph: camera i has the one numbered i, or else the i-th by name."""
     shots = next(
         filter(None, (Folder(folder).shots() for folder in photo_folders([path.parent], images))), []
     )

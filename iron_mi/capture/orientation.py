@@ -81,5 +81,5 @@ def _fit(view: View, header: Header, upright: bool) -> View:
     raise InputError(
         view.photo or view.name,
         f"is {header.width}×{header.height}, but its camera is {stated[0]}×{stated[1]}, another shape",
-        "Use the photographs that the cameras were solved from: they may be scaled, but not cropped or turned.",
+        "Use the photographs that the cameras were solved from; they may be scaled, but not cropped.",
     )
