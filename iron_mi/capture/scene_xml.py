@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import os
 from pathlib import Path
@@ -55,11 +56,10 @@ def read_scene(path: Path, images: Path | None) -> CameraFile:
 
 def _sensors(path: Path) -> list[tuple[str, dict[str, Any], dict[str, Any]]]:
     """Each sensor's plugin name, its parameters and its film's."""
-    import mitsuba as mi
-    import mitsuba.scalar_rgb  # makes transforms readable without choosing a variant for the caller
-
+    mi: Any = importlib.import_module("mitsuba")
+    # Touching a variant's type makes transforms readable without choosing a variant for the caller.
+    importlib.import_module("mitsuba.scalar_rgb").ScalarTransform4f  # noqa: B018
     limits.check_file(path, limits.MAX_CAMERA_FILE_BYTES)
-    mitsuba.scalar_rgb.ScalarTransform4f  # noqa: B018
     resolver = mi.file_resolver()
     private = mi.FileResolver(resolver)  # <path> tags would otherwise stay in force for later scenes
     private.prepend(str(path.absolute().parent))

@@ -105,7 +105,7 @@ def _solve(
         # The detector's threshold is absolute, so a dim shot would otherwise yield few features.
         codes = linear_to_srgb(np.minimum(grey / (bright or grey.max()), 1)) * 255
         Image.fromarray(codes.round().astype(np.uint8)).save(copies / f"{index:05}.png", compress_level=1)
-        equivalent = header.exif.get(_FOCAL_35MM)
+        equivalent = header.exif.get(_FOCAL_35MM, 0)
         known = isinstance(equivalent, int) and equivalent > 0
         return {
             "copy": f"{index:05}.png",

@@ -69,7 +69,9 @@ def inspect(
     if len(capture.skipped) > _LISTED_SKIPS:
         lines.append(f"Skipped       {len(capture.skipped) - _LISTED_SKIPS} more; --json lists them all")
     warnings += captures.diagnose(capture, photographs)
-    print("\n".join([*lines, "", *([f"Warning: {warning}" for warning in warnings] or ["No warnings."])]))
+    lines += ["", *([f"Warning: {warning}" for warning in warnings] or ["No warnings."])]
+    encoding = sys.stdout.encoding or "utf-8"  # a log file's may lack the letters of a name
+    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
 
 
 def _log(message: str) -> None:
