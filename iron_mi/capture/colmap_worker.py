@@ -92,6 +92,8 @@ def solve(pictures: list[dict[str, Any]], folder: str, output: str, threads: int
     options = pycolmap.IncrementalPipelineOptions(num_threads=threads, random_seed=0, extract_colors=False)
     options.min_model_size = min(10, max(3, len(pictures) // 2))
     options.ba_global_frames_ratio = options.ba_global_points_ratio = 1.3
+    # A second attempt from a better start may take in every view; COLMAP would stop it at 20 shared ones.
+    options.max_model_overlap = len(pictures) + 1
     options.mapper.abs_pose_min_num_inliers = 20
     models = pycolmap.incremental_mapping(database, folder, Path(folder, "models"), options)
     ranked = sorted(models.values(), key=lambda model: -model.num_reg_images())
