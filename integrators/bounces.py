@@ -22,6 +22,8 @@ class Gathered(NamedTuple):
     specular: mi.Color3f
     open_diffuse: mi.Float
     open_specular: mi.Float
+    tile_mean: mi.Color3f
+    """Of `diffuse`."""
 
 
 def trace_paths(
@@ -71,7 +73,10 @@ def gather_light(
     radiance, escaped = trace_paths(scene, ray, dr.max(diffuse) + specular > 0, flash, bounces, generator)
     values = [*(diffuse * radiance), *(specular * radiance), diffuse.y & escaped, specular & escaped]
     values = _smooth(tiles, sample, surface.si, [dr.select(dr.isfinite(value), value, 0) for value in values])
-    return Gathered(mi.Color3f(*values[:3]), mi.Color3f(*values[3:6]), *values[6:])
+    tile, sums = tiles.locate(sample)[0], dr.zeros(mi.Float, 4 * dr.width(tiles.view))
+    dr.scatter_add(sums, mi.Vector4f(*values[:3], 1), tile, mode=dr.ReduceMode.Local)
+    total = dr.gather(mi.Vector4f, sums, tile)
+    return Gathered(mi.Color3f(*values[:3]), mi.Color3f(*values[3:6]), *values[6:], mi.Color3f(total.xyz / total.w))
 
 
 def _smooth(tiles: Tiles, sample: mi.UInt32, si: mi.SurfaceInteraction3f, values: list[mi.Float]) -> list[mi.Float]:
@@ -103,11 +108,12 @@ def _smooth(tiles: Tiles, sample: mi.UInt32, si: mi.SurfaceInteraction3f, values
 
 def bounced_radiance(gathered: Gathered, surface: Reflectance, light: Light) -> mi.Color3f:
     """What `gathered` adds to the picture, differentiable in the albedos, their scale and the room."""
-    diffuse, specular, si = gathered.diffuse, gathered.specular, surface.si
-    # The paths are detached, so the derivative of their own albedo in the scale is put back here.
-    gain = light.intensity * dr.exp(light.log_albedo_scale - dr.detach(light.log_albedo_scale))
-    diffuse, specular = diffuse * gain, specular * gain
+    # The paths are detached, so their derivative in the albedo scale is put back here. It uses the
+    # tile's mean: a derivative that shared its noise with the picture would bias the scale towards zero.
+    rescaled = gathered.tile_mean * (light.log_albedo_scale - dr.detach(light.log_albedo_scale))
+    diffuse, specular = (gathered.diffuse + rescaled) * light.intensity, gathered.specular * light.intensity
+    si = surface.si
     if light.ambient is not None:
         diffuse += gathered.open_diffuse * light.ambient_radiance(si.sh_frame.n)
         specular += gathered.open_specular * light.ambient_radiance(si.to_world(mi.reflect(si.wi)))
-    return surface.diffuse * diffuse + surface.specular * specular
+    return surface.diffuse_factor() * diffuse + surface.specular * specular

@@ -9,7 +9,6 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
-from iron_mi.backend import require_jit_rgb
 from iron_mi.errors import InputError
 from iron_mi.integrators import base
 from iron_mi.integrators.bounces import bounced_radiance, gather_light
@@ -54,7 +53,6 @@ class Flash(mi.CppADIntegrator):
     """
 
     def __init__(self, props: mi.Properties) -> None:
-        require_jit_rgb("flash")
         super().__init__(props)
         self.light = LightParameters(props)
         self.bounces = int(props.get("max_depth", 2)) - 2

@@ -7,7 +7,6 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
-from iron_mi.backend import require_jit_rgb
 from iron_mi.errors import InputError
 from iron_mi.integrators import base
 from iron_mi.integrators.lights import Light, LightParameters
@@ -40,7 +39,6 @@ class FlashVolume(mi.CppADIntegrator):
     """  # noqa: E501
 
     def __init__(self, props: mi.Properties) -> None:
-        require_jit_rgb("flash_volume")
         super().__init__(props)
         self.light = LightParameters(props)
         self.sharpness = dr.opaque(mi.Float, props.get("sharpness", 200.0))

@@ -19,7 +19,7 @@ class Reflectance:
 
     def __init__(self, bsdf: Any, si: mi.SurfaceInteraction3f, network: Shading | None = None) -> None:
         self.bsdf, self.si = bsdf, si
-        self.plastic = getattr(bsdf, "plastic", None)
+        self.plastic = bsdf.coat(si) if hasattr(bsdf, "coat") else None
         if self.plastic is None:
             self.diffuse, self.specular, self.alpha = mi.Color3f(1), mi.Color3f(0), mi.Float(0)
         else:
@@ -27,6 +27,9 @@ class Reflectance:
 
     def albedo(self) -> mi.Color3f:
         return self.bsdf.eval_diffuse_reflectance(self.si) if self.plastic is None else self.diffuse
+
+    def diffuse_factor(self) -> mi.Color3f:
+        return self.diffuse if self.plastic is None else self.plastic.effective(self.diffuse, self.alpha)
 
     def eval(self, wo: mi.Vector3f) -> mi.Color3f:
         if self.plastic is None:
@@ -39,10 +42,9 @@ class Reflectance:
         if self.plastic is None:
             chosen, weight = self.bsdf.sample(mi.BSDFContext(), self.si, sample1, sample2)
             return chosen.wo, weight, mi.Float(0)
-        materials = self.diffuse, self.specular, self.alpha
-        wo, _ = self.plastic.sample(wi, sample1, sample2, *materials)
-        density = self.plastic.pdf(wi, wo, *materials)
+        chance = self.plastic.specular_chance(wi, self.diffuse, self.specular, self.alpha)
+        wo = self.plastic.sample(wi, sample1, sample2, self.alpha, chance)
+        density = self.plastic.pdf(wi, wo, self.alpha, chance)
         inverse = dr.select(density > 1e-6, 1 / density, 0)
-        half = dr.normalize(wi + wo)
-        diffuse, specular = self.plastic.lobes(wi.z, wo.z, half.z, dr.dot(wi, half), self.alpha)
+        diffuse, specular = self.plastic.lobes_towards(wi, wo, self.alpha)
         return wo, mi.Color3f(diffuse * inverse), specular * inverse

@@ -93,8 +93,9 @@ class _Lanes:
 
     def columns(self, tensor: Tensor) -> list[Any]:
         """Split a tensor whose last two axes are (level, point) into one packet per leading index."""
-        features = self.splines.features
-        parts = [shared(part) for group in tensor for part in group]
+        features, flat, stride = self.splines.features, shared(tensor), dr.opaque(self.jit.UInt32, self.size)
+        # Slices would be aligned differently from one batch to the next, and compile new kernels.
+        parts = [dr.gather(self.jit.Float, flat, self.lane + i * stride) for i in range(len(tensor) * features)]
         if features == 1:
             return parts
         return [self.jit.ArrayXf(*parts[i : i + features]) for i in range(0, len(parts), features)]

@@ -10,7 +10,7 @@ import mitsuba as mi
 import numpy as np
 import torch
 
-from iron_mi.backend import require_jit_rgb, torch_device
+from iron_mi.backend import torch_device
 from iron_mi.errors import InputError
 from iron_mi.fields.lattice import Lattice, extract_surface, in_chunks, sample_lattice
 from iron_mi.fields.model import Model
@@ -19,8 +19,8 @@ from iron_mi.fields.storage import load_model
 from iron_mi.plugins.bridge import Bridge
 from iron_mi.plugins.handles import model_of
 from iron_mi.plugins.material_volume import MaterialVolume, load_volume
+from iron_mi.plugins.neural_roughplastic import REST
 
-REST = "vertex_rest"
 GRID_RESOLUTION = 96
 
 
@@ -51,7 +51,6 @@ class NeuralSDF(mi.Mesh):
     """
 
     def __init__(self, props: mi.Properties) -> None:
-        require_jit_rgb("neural_sdf")
         self.source: Path | None = None
         if "filename" in props:
             self.source = Path(str(mi.file_resolver().resolve(props["filename"]))).resolve()

@@ -1,0 +1,126 @@
+"""Mitsuba's `roughplastic` model with every parameter free to vary, in the local frame."""
+
+from __future__ import annotations
+
+from copy import copy
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+
+from iron_mi.plugins.transmittance import ALPHAS, COSINES, MIN_ALPHA, coat_tables, microfacets
+
+DEFAULT_ETA = 1.49 / 1.000277
+VARYING_ETAS = 1.01, 2.61, 17
+"""The range and count of the tables for an index that varies over the surface."""
+MIN_SPECULAR_CHANCE = 0.15
+"""Fresnel alone would choose the coat so rarely that its reflections came as fireflies."""
+
+
+def _cell(position: mi.Float, count: int) -> tuple[mi.UInt32, mi.Float]:
+    position = dr.clip(position * (count - 1), 0, count - 1.001)
+    index = mi.UInt32(dr.detach(position))
+    return index, position - mi.Float(index)
+
+
+class Plastic:
+    """f = specular·F·D·G / (4 cos θᵢ cos θₒ) + diffuse·T(θᵢ)·T(θₒ) / (π η² (1 − R))."""
+
+    def __init__(
+        self, eta: float | None = DEFAULT_ETA, distribution: str = "ggx", nonlinear: bool = False,
+        sample_visible: bool = True,
+    ) -> None:  # fmt: skip
+        """With `eta` None, `at` supplies it point by point."""
+        self.eta: Any = eta
+        self.distribution, self.nonlinear, self.sample_visible = distribution, nonlinear, sample_visible
+        self.varying = eta is None
+        tables = [coat_tables(distribution, float(n)) for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])]
+        self.transmittance, self.reflectance = (
+            mi.Float(np.ravel(table).astype(np.float32)) for table in zip(*tables, strict=True)
+        )
+
+    def at(self, eta: mi.Float) -> Plastic:
+        local = copy(self)
+        local.eta = dr.clip(eta, *VARYING_ETAS[:2])
+        return local
+
+    def _by_alpha(self, read: Any, alpha: mi.Float) -> mi.Float:
+        """Interpolate `read(row)` over alpha, and over eta where that varies."""
+        root = dr.sqrt(dr.maximum(alpha, MIN_ALPHA))
+        row, share = _cell((root - MIN_ALPHA**0.5) / (1 - MIN_ALPHA**0.5), ALPHAS)
+        if not self.varying:
+            return dr.lerp(read(row), read(row + 1), share)
+        low, high, count = VARYING_ETAS
+        layer, blend = _cell((self.eta - low) / (high - low), count)
+        rows = row + layer * ALPHAS, row + (layer + 1) * ALPHAS
+        return dr.lerp(*(dr.lerp(read(first), read(first + 1), share) for first in rows), blend)
+
+    def _through(self, cosine: mi.Float, alpha: mi.Float) -> mi.Float:
+        column, share = _cell(cosine, COSINES)
+
+        def read(row: mi.UInt32) -> mi.Float:
+            return dr.lerp(*(dr.gather(mi.Float, self.transmittance, row * COSINES + column + i) for i in (0, 1)), share)
+
+        return self._by_alpha(read, alpha)
+
+    def _trapped(self, alpha: mi.Float) -> mi.Float:
+        return self._by_alpha(lambda row: dr.gather(mi.Float, self.reflectance, row), alpha)
+
+    def _microfacet_term(self, cos_i: mi.Float, cos_o: mi.Float, cos_h: mi.Float, alpha: mi.Float) -> mi.Float:
+        """D·G / (4 cos θᵢ)."""
+        square, cos2_h = dr.square(dr.maximum(alpha, 1e-4)), dr.clip(cos_h * cos_h, 1e-6, 1)
+        if self.distribution == "ggx":
+            density = square * dr.inv_pi / dr.square(dr.fma(cos2_h, square, 1 - cos2_h))
+            in_view, in_light = (c + dr.sqrt(dr.lerp(square, 1, c * c)) for c in (cos_i, cos_o))
+            return density * cos_o / (in_view * in_light)
+        density = dr.exp((cos2_h - 1) / (cos2_h * square)) * dr.inv_pi / (square * cos2_h * cos2_h)
+        facets, up = microfacets(self.distribution, alpha), mi.Vector3f(0, 0, 1)
+        masking = [facets.smith_g1(mi.Vector3f(dr.safe_sqrt(1 - c * c), 0, c), up) for c in (cos_i, cos_o)]
+        return density * masking[0] * masking[1] / (4 * cos_i)
+
+    def lobes(
+        self, cos_i: mi.Float, cos_o: mi.Float, cos_h: mi.Float, cos_d: mi.Float, alpha: mi.Float
+    ) -> tuple[mi.Float, mi.Float]:
+        """f·cos θₒ of the diffuse and the specular lobe for unit albedos, from n·wi, n·wo, n·h and wi·h."""
+        above = (cos_i > 0) & (cos_o > 0)
+        cos_i, cos_o = dr.maximum(cos_i, 1e-5), dr.maximum(cos_o, 1e-5)
+        diffuse = self._through(cos_i, alpha) * self._through(cos_o, alpha) * cos_o
+        diffuse = diffuse * dr.inv_pi / (self.eta**2 * (1 - self._trapped(alpha)))
+        fresnel = mi.fresnel(dr.clip(cos_d, 1e-4, 1), mi.Float(self.eta))[0]
+        specular = fresnel * self._microfacet_term(cos_i, cos_o, cos_h, alpha)
+        return dr.select(above, diffuse, 0), dr.select(above, specular, 0)
+
+    def effective(self, diffuse: mi.Color3f, alpha: mi.Float) -> mi.Color3f:
+        """The factor of the diffuse lobe: the albedo, deepened by reflections inside a nonlinear coat."""
+        if not self.nonlinear:
+            return diffuse
+        trapped = self._trapped(alpha)
+        return diffuse * (1 - trapped) / (1 - diffuse * trapped)
+
+    def lobes_towards(self, wi: mi.Vector3f, wo: mi.Vector3f, alpha: mi.Float) -> tuple[mi.Float, mi.Float]:
+        half = (wi + wo) * dr.rsqrt(dr.squared_norm(wi + wo) + 1e-12)
+        return self.lobes(wi.z, wo.z, half.z, dr.dot(wi, half), alpha)
+
+    def eval(self, wi: mi.Vector3f, wo: mi.Vector3f, diffuse: mi.Color3f, specular: mi.Color3f, alpha: mi.Float) -> mi.Color3f:
+        """f·cos θₒ."""
+        base, coat = self.lobes_towards(wi, wo, alpha)
+        return self.effective(diffuse, alpha) * base + specular * coat
+
+    def specular_chance(self, wi: mi.Vector3f, diffuse: mi.Color3f, specular: mi.Color3f, alpha: mi.Float) -> mi.Float:
+        through = self._through(wi.z, alpha)
+        coat, base = (1 - through) * dr.sum(specular, axis=0), through * dr.sum(diffuse, axis=0)
+        chance = dr.maximum(coat / dr.maximum(coat + base, 1e-12), MIN_SPECULAR_CHANCE)
+        return dr.detach(dr.select(coat > 0, chance, 0))
+
+    def pdf(self, wi: mi.Vector3f, wo: mi.Vector3f, alpha: mi.Float, chance: mi.Float) -> mi.Float:
+        half = dr.normalize(wi + wo)
+        coat = microfacets(self.distribution, alpha, self.sample_visible).pdf(wi, half) / (4 * dr.dot(wo, half))
+        return dr.select((wi.z > 0) & (wo.z > 0), dr.lerp(wo.z * dr.inv_pi, coat, chance), 0)
+
+    def sample(
+        self, wi: mi.Vector3f, sample1: mi.Float, sample2: mi.Point2f, alpha: mi.Float, chance: mi.Float
+    ) -> mi.Vector3f:
+        """A direction from the coat where `sample1 < chance`, and otherwise from the base."""
+        normal, _ = microfacets(self.distribution, alpha, self.sample_visible).sample(wi, sample2)
+        return dr.select(sample1 < chance, mi.reflect(wi, normal), mi.warp.square_to_cosine_hemisphere(sample2))
