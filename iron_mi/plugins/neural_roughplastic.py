@@ -55,7 +55,7 @@ class NeuralRoughPlastic(mi.BSDF):
 
             self.source = Path(str(mi.file_resolver().resolve(props["filename"]))).resolve()
             self.volume = load_volume(self.source)
-        self.to_frame = mi.Transform4f(props.get("to_world", mi.ScalarTransform4f()).inverse())
+        self.to_frame = mi.Transform4f(mi.ScalarTransform4f(props.get("to_world", mi.ScalarTransform4f())).inverse())
         self.textures = {name: props.get_unbounded_texture(name) for name in _MATERIALS if name in props}
         self.textures |= {name: props.get_unbounded_texture(name, 1.0) for name in _SCALES}
         self.textures |= {name: props[name] for name in _IORS if isinstance(props.get(name), mi.Texture)}

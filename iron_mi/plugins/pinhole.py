@@ -43,7 +43,7 @@ class Pinhole(mi.Sensor):
         if not min(self.focal) > 0:
             raise InputError("pinhole", f"the focal lengths are {self.focal}", "Give positive ones.")
         self.photo: str | None = props.get("photo")
-        self.pose = mi.Transform4f(props.get("to_world", mi.ScalarTransform4f()))
+        self.pose = mi.Transform4f(mi.ScalarTransform4f(props.get("to_world", mi.ScalarTransform4f())))
         self._lens = mi.Vector4f(*self.focal, *self.principal)
         dr.make_opaque(self.pose, self._lens)  # or each camera would compile its own kernel
         self.m_needs_sample_3 = False

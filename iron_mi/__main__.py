@@ -1,0 +1,3 @@
+from iron_mi.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,215 @@
+"""One function a command. Heavy imports wait until a command runs, so that --help is quick."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Literal
+
+import tyro
+from tyro.conf import Positional
+
+from iron_mi.capture.options import CaptureOptions
+from iron_mi.errors import InputError
+
+Output = Annotated[Path, tyro.conf.arg(aliases=["-o"])]
+MAX_SIDE = 1 << 14
+
+
+def _start(threads: int | None) -> None:
+    from iron_mi.backend import activate
+
+    _require_range("--threads", threads, 1, 4096)
+    activate(threads)
+
+
+def _require_range(flag: str, value: int | None, low: int, high: int) -> None:
+    if value is not None and not low <= value <= high:
+        raise InputError(flag, f"{value} is out of range", f"Give {low} to {high}.")
+
+
+def fit(
+    input: Positional[Path],
+    output: Output,
+    preset: Literal["draft", "default", "paper"] = "default",
+    minutes: float | None = None,
+    seed: int = 0,
+    holdout: int = 0,
+    no_edges: bool = False,
+    direct_only: bool = False,
+    overwrite: bool = False,
+    threads: int | None = None,
+    options: Annotated[CaptureOptions, tyro.conf.arg(name="")] = CaptureOptions(),  # noqa: B008
+) -> None:
+    """Reconstruct an object from flash photographs. Run it again to resume.
+
+    Args:
+        input: A folder of photographs, a capture with cameras, a camera file or a Mitsuba scene.
+        output: The run folder.
+        preset: draft is quick; paper is the paper's networks and schedule, for a GPU.
+        minutes: Fit the whole job into about this long.
+        seed: Of the random numbers.
+        holdout: Keep every K-th photograph out of the fit, and score against those.
+        no_edges: Leave out edge sampling, as in the paper's ablation.
+        direct_only: Leave out inter-reflection, as the paper does.
+        overwrite: Discard what the run folder holds of an earlier fit.
+        threads: Use at most this many.
+    """
+    _start(threads)
+    import iron_mi
+
+    iron_mi.fit(
+        input, output, preset=preset, minutes=minutes, seed=seed, holdout=holdout, edges=not no_edges,
+        direct_only=direct_only, overwrite=overwrite, options=options,
+    )  # fmt: skip
+    print(f"Asset:  {output / 'asset'}\nReport: {output / 'report.html'}")
+
+
+def render(
+    run: Positional[Path],
+    output: Output,
+    cameras: Path | None = None,
+    envmap: Path | None = None,
+    hide_envmap: bool = False,
+    direct_only: bool = False,
+    baked: bool = False,
+    spp: int | None = None,
+    frames: int = 24,
+    size: int = 512,
+    threads: int | None = None,
+) -> None:
+    """Write one sRGB PNG a camera, under the fitted flash or path traced under an environment map.
+
+    Args:
+        run: A run folder, an asset folder or a reconstruction file.
+        output: The folder for the pictures.
+        cameras: A capture, a camera file or a Mitsuba scene. Without it, a turntable.
+        envmap: Relight with this latitude-longitude map.
+        hide_envmap: Make the background black.
+        direct_only: Leave inter-reflection out of flash pictures, as the paper does.
+        baked: Render the exported mesh and textures instead of the networks.
+        spp: Samples a pixel. Default: 9 under the flash, 256 under a map.
+        frames: Of the turntable.
+        size: Of the turntable's pictures, in pixels.
+        threads: Use at most this many.
+    """
+    _require_range("--spp", spp, 1, 1 << 16 if envmap else 256)
+    _require_range("--frames", frames, 1, 3600)
+    _require_range("--size", size, 1, MAX_SIDE)
+    if hide_envmap and envmap is None:
+        raise InputError("--hide-envmap", "there is no map to hide", "Add --envmap FILE.")
+    _start(threads)
+    from iron_mi.capture import read_capture
+    from iron_mi.files import make_folder
+    from iron_mi.pictures import write_png
+    from iron_mi.progress import reporting
+    from iron_mi.reconstruction import load
+    from iron_mi.rendering import turntable
+
+    result = load(run)
+    if cameras is None:
+        ring = turntable(result.centre, result.radius, result.up, frames, size)
+        shots = {output / f"{number:04}.png": camera for number, camera in enumerate(ring)}
+    else:
+        views = read_capture(cameras, need_photographs=False, workspace=result.path.parent).views
+        shots = {output / Path(view.name).with_suffix(".png"): view.camera for view in views}
+        if {view.photo.resolve() for view in views if view.photo} & {path.resolve() for path in shots}:
+            raise InputError(output, "the pictures would replace the photographs", "Choose another folder with -o.")
+    make_folder(output)
+    with reporting() as report:
+        for number, (path, camera) in enumerate(shots.items()):
+            report("Rendering", number / len(shots))
+            if envmap is None:
+                image = result.render(camera, direct_only=direct_only, baked=baked, spp=spp or 9)
+            else:
+                image = result.relight(camera, envmap, hide_envmap=hide_envmap, baked=baked, spp=spp or 256)
+            write_png(path, image)
+    print(f"Wrote {len(shots)} pictures to {output}")
+
+
+def export(
+    run: Positional[Path],
+    output: Annotated[Path | None, tyro.conf.arg(aliases=["-o"])] = None,
+    faces: int | None = None,
+    texture_size: int | None = None,
+    threads: int | None = None,
+) -> None:
+    """Write the mesh, textures, glTF and Mitsuba scenes again.
+
+    Args:
+        run: A run folder or a reconstruction file.
+        output: The asset folder. Default: RUN/asset.
+        faces: Triangles to simplify to. Default: the preset's.
+        texture_size: Texels along a side. Default: the preset's.
+        threads: Use at most this many.
+    """
+    _start(threads)
+    from iron_mi.reconstruction import load
+    from iron_mi.training.run_folder import locked
+
+    result = load(run)
+    folder = result.asset_folder if output is None else output
+    with locked(folder.absolute().parent):
+        print(f"Asset: {result.export(folder, faces=faces, texture_size=texture_size)}")
+
+
+def evaluate(
+    run: Positional[Path],
+    against: Path | None = None,
+    mesh: Path | None = None,
+    envmap: Path | None = None,
+    threads: int | None = None,
+) -> None:
+    """Print Chamfer distance, topology, PSNR, SSIM and LPIPS as JSON.
+
+    Args:
+        run: A run folder, an asset folder or a reconstruction file.
+        against: Flash photographs with cameras, or a folder with test/, relit/ and truth/mesh.obj.
+            Default: the capture that the fit simulated.
+        mesh: The true mesh.
+        envmap: The map that relit/ was lit by, to score relighting too.
+        threads: Use at most this many.
+    """
+    _start(threads)
+    import iron_mi
+
+    print(json.dumps(iron_mi.evaluate(iron_mi.load(run), against, mesh=mesh, envmap=envmap), indent=1))
+
+
+def synth(
+    scene: Positional[Path],
+    output: Output,
+    views: int = 60,
+    test_views: int = 4,
+    size: int = 256,
+    spp: int = 16,
+    seed: int = 0,
+    envmap: Path | None = None,
+    threads: int | None = None,
+) -> None:
+    """Photograph a Mitsuba scene's shapes with a simulated flash.
+
+    Args:
+        scene: The scene's XML file.
+        output: A new folder for train/, test/ and truth/.
+        views: Photographs to fit.
+        test_views: Photographs to score against.
+        size: Of the photographs, in pixels.
+        spp: Samples a pixel.
+        seed: Of the cameras' places.
+        envmap: Also write relit/, the test views under this map.
+        threads: Use at most this many.
+    """
+    _require_range("--views", views, 1, 2000)
+    _require_range("--test-views", test_views, 1, 2000)
+    _require_range("--size", size, 16, 4096)
+    _require_range("--spp", spp, 1, (1 << 29) // size**2)
+    _require_range("--seed", seed, 0, 1 << 62)
+    _start(threads)
+    from iron_mi.evaluation.simulate import photograph_scene
+    from iron_mi.progress import reporting
+
+    with reporting() as report:
+        photograph_scene(
+            scene, output, views=views, test_views=test_views, size=size, spp=spp, seed=seed, envmap=envmap,
+            progress=lambda fraction: report("Photographing", fraction),
+        )  # fmt: skip
+    print(f"Capture: {output / 'train'}")

@@ -1,0 +1,29 @@
+"""`iron-mi doctor`: what is installed, and what to do about what is not."""
+
+import platform
+from importlib.metadata import PackageNotFoundError, version
+
+_REQUIRED = "iron-mi", "mitsuba", "drjit", "torch", "pycolmap", "xatlas"
+_EXTRAS = {"rawpy": "raw", "pillow-heif": "heic", "lpips": "lpips"}
+
+
+def _version(package: str) -> str | None:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return None
+
+
+def doctor() -> int:
+    """Show versions and back ends, and say what to install if a fit cannot run."""
+    from iron_mi import backend
+
+    rows = {"Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}"}
+    rows |= {name: _version(name) or "missing; install iron-mi again" for name in _REQUIRED}
+    rows |= {name: _version(name) or f"not installed; the optional extra [{extra}] adds it" for name, extra in _EXTRAS.items()}
+    rows |= {variant: backend.obstacle(variant) or "usable" for variant in (backend.CUDA, backend.LLVM)}
+    for name, state in rows.items():
+        print(f"{name:<13}{state}")
+    usable = backend.available_variants()
+    print(f"Ready: fits will use {usable[0]}." if usable else f"No back end is usable. {backend.llvm_remedy()}")
+    return 0 if usable else 1

@@ -1,0 +1,68 @@
+"""The `iron-mi` command: parse, run, and turn errors into one line and an exit status."""
+
+from __future__ import annotations
+
+import re
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stderr
+from functools import partial, wraps
+from io import StringIO
+from typing import Any
+
+import tyro
+
+from iron_mi.cli import commands
+from iron_mi.cli.doctor import doctor
+from iron_mi.cli.inspect import inspect
+from iron_mi.errors import InputError, IronError
+
+COMMANDS: dict[str, Callable[..., int | None]] = {
+    "fit": commands.fit,
+    "render": commands.render,
+    "export": commands.export,
+    "eval": commands.evaluate,
+    "synth": commands.synth,
+    "inspect": inspect,
+    "doctor": doctor,
+}
+_BOX = str.maketrans(dict.fromkeys("╭╮╰╯│─•", " "))
+
+
+def _parse(arguments: Sequence[str]) -> Callable[[], int | None]:
+    """The command to run. tyro explains a mistake in a box, which becomes one line here."""
+
+    def deferred(command: Callable[..., int | None]) -> Callable[..., Any]:
+        return wraps(command)(lambda *args, **kwargs: partial(command, *args, **kwargs))
+
+    complaint = StringIO()
+    try:
+        with redirect_stderr(complaint):
+            return tyro.extras.subcommand_cli_from_dict(
+                {name: deferred(command) for name, command in COMMANDS.items()},
+                prog="iron-mi",
+                description="Flash photographs in, a mesh with relightable materials out.",
+                args=arguments,
+                config=(tyro.conf.FlagCreatePairsOff,),
+            )
+    except SystemExit as stop:
+        if not stop.code:
+            raise
+        plain = re.sub(r"\x1b\[[0-9;]*m", "", complaint.getvalue()).translate(_BOX)
+        cause = " ".join(plain.split("For full helptext")[0].split())
+        command = f"iron-mi {arguments[0]}" if arguments[0] in COMMANDS else "iron-mi"
+        raise InputError("usage", cause, f"See `{command} --help`.") from None
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return _parse(arguments or ["--help"])() or 0
+    except IronError as error:
+        print(f"iron-mi: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("iron-mi: interrupted. The same command resumes a fit.", file=sys.stderr)
+        return 1

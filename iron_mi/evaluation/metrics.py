@@ -1,0 +1,78 @@
+"""Distances between meshes and between pictures. Pictures are sRGB from 0 to 1, H×W×3."""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import trimesh
+from scipy.spatial import KDTree
+from skimage.metrics import structural_similarity
+
+CHAMFER_SAMPLES = 30_000
+CANDIDATES = 12
+
+
+def distance_to(mesh: trimesh.Trimesh, points: np.ndarray) -> np.ndarray:
+    """From each point to the nearest of the triangles whose centres are nearest."""
+    # Long triangles are split, since their centres say little about how near they come.
+    vertices, faces = trimesh.remesh.subdivide_to_size(mesh.vertices, mesh.faces, mesh.scale / 60)[:2]
+    triangles = np.asarray(vertices)[faces]
+    nearest = KDTree(triangles.mean(1)).query(points, CANDIDATES)[1].clip(max=len(faces) - 1)
+    repeated = np.repeat(points, CANDIDATES, 0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        feet = trimesh.triangles.closest_point(triangles[nearest.ravel()], repeated)
+    return np.nanmin(np.linalg.norm(feet - repeated, axis=1).reshape(-1, CANDIDATES), 1)
+
+
+def chamfer(a: trimesh.Trimesh, b: trimesh.Trimesh) -> float:
+    """The mean of the two mean distances from one surface to the other."""
+    samples = [np.asarray(trimesh.sample.sample_surface(mesh, CHAMFER_SAMPLES, seed=0)[0]) for mesh in (a, b)]
+    return float(distance_to(b, samples[0]).mean() + distance_to(a, samples[1]).mean()) / 2
+
+
+def topology(mesh: trimesh.Trimesh) -> dict[str, Any]:
+    welded = trimesh.Trimesh(mesh.vertices, mesh.faces)
+    return {"euler": int(welded.euler_number), "bodies": int(welded.body_count), "watertight": bool(welded.is_watertight)}
+
+
+def psnr(a: np.ndarray, b: np.ndarray, mask: np.ndarray | None = None) -> float:
+    errors = np.square(a - b)
+    return float(-10 * np.log10((errors if mask is None else errors[mask]).mean() + 1e-12))
+
+
+def ssim(a: np.ndarray, b: np.ndarray, mask: np.ndarray | None = None) -> float:
+    """With an 11×11 window. Given a mask, both pictures are black outside it and the mean is inside it."""
+    if mask is not None:
+        a, b = a * mask[..., None], b * mask[..., None]
+    window = min(11, (min(a.shape[:2]) - 1) | 1)
+    mean, local = structural_similarity(
+        a, b, data_range=1, win_size=window, channel_axis=-1, use_sample_covariance=False, full=True
+    )
+    return float(mean if mask is None else local[mask].mean())
+
+
+def best_scale(found: np.ndarray, wanted: np.ndarray) -> float:
+    return float((found * wanted).sum() / max((found * found).sum(), 1e-12))
+
+
+@cache
+def _perceptual_network() -> Any:
+    """None unless the package and AlexNet's weights are both here; nothing is downloaded."""
+    if not any(Path(torch.hub.get_dir(), "checkpoints").glob("alexnet-*.pth")):
+        return None
+    try:
+        import lpips
+    except (ImportError, RuntimeError):
+        return None
+    return lpips.LPIPS(net="alex", verbose=False)
+
+
+@torch.no_grad()
+def lpips(a: np.ndarray, b: np.ndarray) -> float | None:
+    if (network := _perceptual_network()) is None:
+        return None
+    return float(network(*(torch.tensor(x, dtype=torch.float32).permute(2, 0, 1)[None] for x in (a, b)), normalize=True))

@@ -1,0 +1,118 @@
+"""Photographing a Mitsuba scene's shapes with a flash, to make a capture whose truth is known."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import trimesh
+
+from iron_mi.capture import Camera, View, write_iron_layout
+from iron_mi.errors import InputError
+from iron_mi.files import make_folder, write_atomically
+from iron_mi.pictures import write_png
+from iron_mi.plugins.cameras import FLIP, sensor_dict
+from iron_mi.rendering import read_envmap
+
+FOCAL, DISTANCES, INTENSITY = 1.45, (3.3, 3.9), 21.0
+"""In picture widths, in radii of the object, and per squared radius."""
+RELIT_VIEWS, RELIT_SPP = 4, 256
+TESSELLATION = 128
+
+
+def photograph_scene(
+    scene: Path, output: Path, *, views: int = 60, test_views: int = 4, size: int = 256, spp: int = 16,
+    seed: int = 0, envmap: Path | None = None, progress: Callable[[float], None] | None = None,
+) -> None:  # fmt: skip
+    """Write train/, test/, truth/mesh.obj and, given a map, relit/. The scene's own lights are left out."""
+    if output.exists() and (output.is_file() or any(output.iterdir())):
+        raise InputError(output, "it exists and is not empty", "Choose a new folder with -o.")
+    sky = None if envmap is None else {"type": "envmap", "bitmap": read_envmap(envmap)}
+    shapes = _load_shapes(scene)
+    truth = trimesh.util.concatenate([_triangles(shape, scene) for shape in shapes])
+    centre = truth.bounds.mean(0)
+    radius = float(np.linalg.norm(truth.vertices - centre, axis=1).max())
+    generator = np.random.default_rng(seed)
+    train, test = (_cameras(count, centre, radius, size, generator) for count in (views, test_views))
+    flash = {"type": "point", "intensity": INTENSITY * radius**2}
+    shoots = [("train", train, flash, spp), ("test", test, flash, 4 * spp)]
+    shoots += [] if sky is None else [("relit", test[:RELIT_VIEWS], sky, RELIT_SPP)]
+
+    fresh = output.resolve().with_name(f".partial-{output.resolve().name}")
+    shutil.rmtree(fresh, ignore_errors=True)
+    make_folder(fresh / "truth")
+    write_atomically(fresh / "truth" / "mesh.obj", truth.export(file_type="obj"))
+    done, total = 0, sum(len(cameras) * samples for _, cameras, _, samples in shoots)
+    for name, cameras, light, samples in shoots:
+        make_folder(fresh / name / "image")
+        for number, image in enumerate(_shoot(shapes, light, cameras, samples)):
+            write_png(fresh / name / "image" / f"{number}.png", image)
+            done += samples
+            if progress is not None:
+                progress(done / total)
+        write_iron_layout(fresh / name, [View(f"{number}.png", camera) for number, camera in enumerate(cameras)])
+    if output.exists():
+        output.rmdir()
+    fresh.rename(output)
+
+
+def _load_shapes(path: Path) -> list[Any]:
+    try:
+        loaded = mi.load_file(str(path))
+    except RuntimeError as error:
+        raise InputError(path, f"Mitsuba cannot load it ({str(error).strip().splitlines()[-1]})", "Mend the scene.") from error
+    shapes = [shape for shape in loaded.shapes() if not shape.is_emitter()] if isinstance(loaded, mi.Scene) else []
+    if not shapes:
+        raise InputError(path, "it has no shape to photograph", "Give a <scene> with an object in it.")
+    return shapes
+
+
+def _triangles(shape: Any, path: Path) -> trimesh.Trimesh:
+    if shape.is_mesh():
+        buffers = shape.vertex_positions_buffer(), shape.faces_buffer()
+        return trimesh.Trimesh(*(np.array(buffer).reshape(-1, 3) for buffer in buffers), process=False)
+    if shape.class_name() == "Sphere":
+        box = shape.bbox()
+        return trimesh.creation.icosphere(6, box.extents().x / 2).apply_translation(np.array(box.center()))
+    steps = dr.linspace(mi.Float, 1e-5, 1 - 1e-5, TESSELLATION)
+    try:
+        points = np.array(shape.eval_parameterization(mi.Point2f(*dr.meshgrid(steps, steps))).p).T
+    except RuntimeError as error:
+        raise InputError(path, f"its {shape.class_name()} cannot be triangulated", "Replace it with a mesh.") from error
+    corner = np.arange(TESSELLATION**2).reshape(TESSELLATION, -1)[:-1, :-1].reshape(-1, 1)
+    quads = corner + np.array([0, 1, TESSELLATION + 1, TESSELLATION])
+    return trimesh.Trimesh(points, trimesh.geometry.triangulate_quads(quads))
+
+
+def _cameras(count: int, centre: np.ndarray, radius: float, size: int, generator: np.random.Generator) -> list[Camera]:
+    """Evenly spread over the sphere, on a Fibonacci spiral."""
+    intrinsics = np.array([[FOCAL * size, 0, size / 2], [0, FOCAL * size, size / 2], [0, 0, 1]])
+    cameras, phase = [], generator.uniform(0, 2 * np.pi)
+    for index in range(count):
+        height, angle = 1 - (2 * index + 1) / count, phase + index * np.pi * (3 - np.sqrt(5))
+        right = np.array([np.cos(angle), 0, -np.sin(angle)])
+        ahead = np.cross([0, 1, 0], right) * np.sqrt(1 - height**2) - [0, height, 0]
+        pose = np.eye(4)
+        eye = centre - ahead * radius * generator.uniform(*DISTANCES)
+        pose[:3] = np.column_stack([right, np.cross(ahead, right), ahead, eye])
+        cameras.append(Camera(size, size, intrinsics, pose))
+    return cameras
+
+
+def _shoot(shapes: list[Any], light: dict[str, Any], cameras: list[Camera], spp: int) -> Iterator[np.ndarray]:
+    sensor = sensor_dict(cameras[0]) | {"sampler": {"type": "multijitter", "sample_count": max(round(spp**0.5), 1) ** 2}}
+    parts = {f"shape{index}": shape for index, shape in enumerate(shapes)}
+    integrator = {"type": "path", "max_depth": 4, "hide_emitters": True}
+    scene = mi.load_dict({"type": "scene", "light": light, "camera": sensor, "integrator": integrator, **parts})
+    params = mi.traverse(scene)
+    for number, camera in enumerate(cameras):
+        params["camera.to_world"] = mi.Transform4f((camera.camera_to_world @ FLIP).tolist())
+        if "light.position" in params:
+            params["light.position"] = mi.Point3f(camera.camera_to_world[:3, 3].tolist())
+        params.update()
+        yield np.array(mi.render(scene, seed=number))

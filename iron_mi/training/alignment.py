@@ -1,0 +1,28 @@
+"""Fitting only the pose, exposure and white balance of photographs that the object was not fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from iron_mi.capture.model import Camera, Capture, Photographs
+from iron_mi.fields.model import Model
+from iron_mi.training.problem import Problem
+from iron_mi.training.settings import Settings, between
+from iron_mi.training.surface_stage import SurfaceStage
+
+STEPS = 60
+
+
+def align(
+    model: Model, capture: Capture, photographs: Photographs, views: Sequence[int], settings: Settings
+) -> tuple[list[Camera], np.ndarray]:
+    """The corrected cameras of `views`, and their colour gains, V×3. The model does not change."""
+    problem = Problem(capture, photographs, views, settings, frozen=model)
+    stage = SurfaceStage(problem)
+    for number in range(STEPS):
+        stage.backpropagate(number)
+        fading = between((1, 0.1), number / STEPS)
+        problem.descend({"pose": 5e-4 * fading, "exposure": 0.04 * fading, "background": 2e-3}, {})
+    return problem.rig.refined(), problem.rig.gains().detach().T.cpu().numpy()

@@ -1,0 +1,57 @@
+"""A fit's whole state in one safetensors file."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from iron_mi.errors import InputError
+from iron_mi.files import replacing
+from iron_mi.training.problem import Problem
+
+VERSION = "1"
+
+
+def _live_tensors(problem: Problem) -> dict[str, Tensor]:
+    """Every tensor that training changes, sharing its memory."""
+    parts = {"weights": problem.state_dict(), "errors": problem.errors.state()}
+    parts |= {f"grid_adam.{name}": optimiser.state() for name, optimiser in problem.grids.items()}
+    names = {weights: name for name, weights in problem.named_parameters()}
+    for group in problem.adam.param_groups:
+        for weights in group["params"]:
+            state = problem.adam.state[weights]
+            if not state:
+                state["step"] = weights.new_zeros(())
+                state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(weights), torch.zeros_like(weights)
+            parts[f"adam.{names[weights]}"] = state
+    return {f"{part}.{name}": tensor for part, tensors in parts.items() for name, tensor in tensors.items()}
+
+
+def save_checkpoint(path: Path, problem: Problem, position: dict[str, Any]) -> None:
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in _live_tensors(problem).items()}
+    with replacing(path) as partial:
+        try:
+            save_file(tensors, partial, {"version": VERSION, "position": json.dumps(position)})
+        except SafetensorError as error:  # how safetensors reports a full disk
+            raise OSError(str(error)) from error
+
+
+def load_checkpoint(path: Path, problem: Problem) -> dict[str, Any]:
+    """Put `problem` in the saved state, and return the position saved with it."""
+    try:
+        with safe_open(path, "pt") as file, torch.no_grad():
+            metadata = file.metadata()
+            if metadata["version"] != VERSION:
+                raise ValueError(f"it has version {metadata['version']}")
+            for name, tensor in _live_tensors(problem).items():
+                if name in file.keys(): tensor.copy_(file.get_tensor(name))
+            return json.loads(metadata["position"])
+    except (SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = f"the checkpoint cannot be read ({error})"
+        raise InputError(path, cause, "Start afresh with --overwrite.") from error

@@ -1,0 +1,73 @@
+"""Image losses, on gamma-encoded values, and priors on the fields."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from iron_mi.fields.materials import Materials
+from iron_mi.fields.sdf import length
+from iron_mi.integrators.film import gaussian
+
+ROUGHNESS_LIMIT = 0.5
+OUTLIER = 0.05
+"""Errors beyond this count linearly: real photographs show things that the model has no word for."""
+
+
+def encode(linear: Tensor, toe: float) -> Tensor:
+    """Gamma 2.2, with a finite slope at black."""
+    return (linear + toe).clamp(min=toe / 4).log().mul(1 / 2.2).exp()
+
+
+def unclip(photograph: Tensor, render: Tensor, white: Tensor) -> Tensor:
+    """A clipped pixel only says "at least this bright", so a brighter render is no error."""
+    return torch.where(photograph >= white, torch.maximum(photograph, render.detach()), photograph)
+
+
+@cache
+def _blur(side: int, deviation: float, stride: int, device: torch.device) -> Tensor:
+    position = torch.arange(side, device=device)
+    weights = gaussian(deviation)(position - (position[::stride, None] + (stride - 1) / 2))
+    return weights / weights.sum(1, keepdim=True)
+
+
+def pyramid_l2(difference: Tensor, levels: int) -> Tensor:
+    """The sum over a Gaussian pyramid of the mean squared difference, for …×P×P tiles."""
+    total = 2 * torch.nn.functional.huber_loss(difference, torch.zeros_like(difference), delta=OUTLIER)
+    for _ in range(levels - 1):
+        halve = _blur(difference.shape[-1], 1.0, 2, difference.device)
+        difference = halve @ (difference @ halve.T)
+        total = total + difference.square().mean()
+    return total
+
+
+def dissimilarity(a: Tensor, b: Tensor) -> Tensor:
+    """1 − SSIM with a Gaussian window of σ = 1.5, at every second pixel of …×P×P tiles."""
+    window = _blur(a.shape[-1], 1.5, 2, a.device)
+    mean_a, mean_b, squares, product = (window @ (x @ window.T) for x in (a, b, a * a + b * b, a * b))
+    means, mean_squares = mean_a * mean_b, mean_a.square() + mean_b.square()
+    luminance = (2 * means + 0.01**2) / (mean_squares + 0.01**2)
+    structure = (2 * (product - means) + 0.03**2) / (squares - mean_squares + 0.03**2)
+    return 1 - (luminance * structure).mean()
+
+
+def eikonal(gradient: Tensor) -> Tensor:
+    """(‖∇S‖ − 1)²."""
+    return (length(gradient) - 1).square().mean()
+
+
+def roughness_range(alpha: Tensor) -> Tensor:
+    return (alpha - ROUGHNESS_LIMIT).relu().mean()
+
+
+def variation(pairs: Tensor, knee: float) -> Tensor:
+    """How much the two halves of C×2N values differ: quadratic below `knee`, so that real steps survive."""
+    first, second = pairs.chunk(2, 1)
+    return ((first - second).square().sum(0) + knee**2).sqrt().mean() - knee
+
+
+def plausibility(materials: Materials) -> Tensor:
+    """Albedos do not exceed one, and a dielectric's specular albedo is one unless the pictures object."""
+    return 30 * (materials.diffuse - 1).relu().square().mean() + materials.specular.log().square().mean()

@@ -1,0 +1,97 @@
+"""The training photographs, and the choice of where in them to look next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from iron_mi.capture.model import Photographs
+
+CELL = 16
+"""Errors are remembered for squares of this many pixels."""
+
+
+class Targets(NamedTuple):
+    colour: Tensor
+    """3×N, linear."""
+    mask: Tensor
+    valid: Tensor
+    has_mask: Tensor
+    white: Tensor
+
+
+class Pixels:
+    def __init__(self, photographs: Photographs, views: Sequence[int], device: torch.device) -> None:
+        self.photographs, self.views = photographs, list(views)
+        self.values = torch.from_numpy(photographs.pixels).to(device)
+        self.offsets, self.white, self.masked = (
+            torch.tensor(np.asarray(column)[self.views], device=device)
+            for column in (photographs.offsets, photographs.white, photographs.masked)
+        )
+        cameras = [photographs.cameras[index] for index in views]
+        self.size = torch.tensor([[c.width, c.height] for c in cameras], device=device).T
+
+    def read(self, view: Tensor, pixel: Tensor) -> Targets:
+        """N views at 2×N integer positions, which may lie outside the picture."""
+        size = self.size.index_select(1, view)
+        inside = torch.minimum(pixel.clamp(min=0), size - 1)
+        rows = self.values.index_select(0, self.offsets[view] + inside[1] * size[0] + inside[0])
+        rows = rows.T.float().contiguous()
+        valid = (inside[0] == pixel[0]) & (inside[1] == pixel[1]) & (rows[3] >= 0)
+        return Targets(rows[:3], rows[3].clamp(min=0), valid, self.masked[view], self.white[view].float())
+
+    def border_levels(self) -> tuple[Tensor, Tensor]:
+        """The typical and the brightest colour along each picture's border, V×3: our view of the room."""
+        levels = []
+        for index in self.views:
+            image = self.photographs.image(index)
+            border = np.concatenate([image[1], image[-2], image[:, 1], image[:, -2]]).astype(np.float32)
+            colours = border[:, :3].clip(0) * (not self.photographs.masked[index])
+            levels.append(np.quantile(colours, [0.5, 0.995], axis=0))
+        typical, brightest = torch.tensor(np.array(levels), dtype=torch.float32).unbind(1)
+        return typical, brightest
+
+    def object_brightness(self) -> float:
+        """The mean of the pixels weighted by themselves, so that a dark background does not count."""
+        sparse = (self.photographs.image(index)[::8, ::8, :3] for index in self.views)
+        grey = np.concatenate([image.astype(np.float32).mean(-1).ravel() for image in sparse]).clip(0)
+        grey = grey.clip(0, np.quantile(grey[grey > 0], 0.99))
+        return float(np.square(grey).sum() / grey.sum())
+
+
+class ErrorMap:
+    """Running means of the error and the object's coverage, cell by cell."""
+
+    def __init__(self, size: Tensor) -> None:
+        self.columns, rows = (size + CELL - 1) // CELL
+        counts = self.columns * rows
+        self.first = counts.cumsum(0) - counts
+        self.view = torch.repeat_interleave(counts)
+        within = torch.arange(len(self.view), device=size.device) - self.first[self.view]
+        self.corner = torch.stack([within % self.columns[self.view], within // self.columns[self.view]]) * CELL
+        self.error = torch.full((len(self.view),), 0.05, device=size.device)
+        self.coverage = torch.ones_like(self.error)
+
+    def state(self) -> dict[str, Tensor]:
+        return {"error": self.error, "coverage": self.coverage}
+
+    def draw(self, count: int, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Stratified views, N, and pixels, 2×N, with cells chosen in proportion to `weights`."""
+        total = weights.double().cumsum(0)
+        spread = (torch.arange(count, device=total.device) + torch.rand(count, device=total.device)) / count
+        cell = torch.searchsorted(total, spread * total[-1]).clamp(max=len(total) - 1)
+        return self.view[cell], self.corner[:, cell] + torch.randint(CELL, (2, count), device=total.device)
+
+    def cell_of(self, view: Tensor, pixel: Tensor) -> Tensor:
+        return self.first[view] + pixel[1] // CELL * self.columns[view] + pixel[0] // CELL
+
+    def record(self, cell: Tensor, error: Tensor, coverage: Tensor, memory: float) -> None:
+        """Blend in new pixels; `memory` is how many pixels' worth the past counts for."""
+        cells, inverse, count = cell.unique(return_inverse=True, return_counts=True)
+        for running, values in (self.error, error), (self.coverage, coverage):
+            total = values.new_zeros(len(cells)).index_add_(0, inverse, values)
+            running[cells] = (running[cells] * memory + total) / (memory + count)

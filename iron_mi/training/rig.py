@@ -1,0 +1,84 @@
+"""The cameras of a fit in the unit frame, with the corrections that it learns for each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from iron_mi.capture.model import Camera
+from iron_mi.integrators.tiles import camera_table
+
+
+def _rotation(vector: Tensor) -> Tensor:
+    """The Cayley transform: a rotation by about |v| round v, V×3 to V×3×3."""
+    identity = torch.eye(3, device=vector.device)
+    cross = torch.linalg.cross(identity[None], vector[:, None]) / 2
+    return identity + 2 * (cross + cross @ cross) / (1 + vector.square().sum(1) / 4)[:, None, None]
+
+
+class Rig(nn.Module):
+    """A correction orbits a camera round the object and then shifts it, which the image tells apart."""
+
+    intrinsics: Tensor
+    rotation: Tensor
+    eye: Tensor
+    body: Tensor
+
+    def __init__(self, cameras: Sequence[Camera], turns: Sequence[int], centre: np.ndarray, radius: float) -> None:
+        super().__init__()
+        self.cameras, self.centre, self.radius = tuple(cameras), centre, radius
+        poses = np.stack([camera.camera_to_world for camera in cameras])
+        quarter_turn = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
+        buffers = {
+            "intrinsics": np.stack([camera.K for camera in cameras]),
+            "rotation": poses[:, :3, :3],
+            "eye": (poses[:, :3, 3] - centre) / radius,
+            "body": np.stack([np.linalg.matrix_power(quarter_turn, count % 4) for count in turns]),
+        }
+        for name, values in buffers.items():
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
+        self.orbit = nn.Parameter(torch.zeros(len(cameras), 3))
+        self.shift = nn.Parameter(torch.zeros(len(cameras), 3))
+        """In camera axes."""
+        self.log_exposure = nn.Parameter(torch.zeros(len(cameras), 1))
+        self.response = nn.Parameter(torch.zeros(2))
+        self.log_tint = nn.Parameter(torch.zeros(len(cameras), 3))
+
+    def poses(self) -> tuple[Tensor, Tensor]:
+        orbit = _rotation(self.orbit)
+        eye = self.eye[..., None] + self.rotation @ self.shift[..., None]
+        return orbit @ self.rotation, (orbit @ eye)[..., 0]
+
+    def table(self) -> Tensor:
+        return camera_table(self.intrinsics, *self.poses(), self.body)
+
+    def gains(self) -> Tensor:
+        """Exposure and white balance, 3×V."""
+        return (self.log_exposure + self.log_tint).exp().T
+
+    def respond(self, colour: Tensor) -> Tensor:
+        """The camera's tone curve: a parabola in log-log, which leaves mid grey where it is."""
+        stops = ((colour.clamp(min=0) + 0.01) / 0.19).log()
+        return colour * (stops * (self.response[0] + 0.3 * self.response[1] * stops)).exp()
+
+    @torch.no_grad()
+    def hold_frame(self) -> None:
+        """Remove what all corrections share, which the object could follow out of the input's frame."""
+        self.log_tint -= self.log_tint.mean(1, keepdim=True)
+        for shared in self.orbit, self.shift[:, 2], self.log_exposure, self.log_tint:
+            shared -= shared.mean(0)
+        sideways = self.rotation[:, :, :2].mT.flatten(0, 1)
+        normal = sideways.T @ sideways + 1e-3 * torch.eye(3, device=sideways.device)
+        drift = torch.linalg.solve(normal, sideways.T @ self.shift[:, :2].flatten())
+        self.shift[:, :2] -= (sideways @ drift).view(-1, 2)
+
+    @torch.no_grad()
+    def refined(self) -> list[Camera]:
+        """The corrected cameras, in the input's frame."""
+        rotation, eye = (part.double().cpu().numpy() for part in self.poses())
+        poses = np.tile(np.eye(4), (len(eye), 1, 1))
+        poses[:, :3, :3], poses[:, :3, 3] = rotation, eye * self.radius + self.centre
+        return [Camera(c.width, c.height, c.K, pose) for c, pose in zip(self.cameras, poses, strict=True)]

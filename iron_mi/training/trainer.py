@@ -1,0 +1,112 @@
+"""The loop that runs the two stages, keeps checkpoints and recovers from breakdowns."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+import torch
+
+from iron_mi.errors import FitError
+from iron_mi.training.checkpoint import load_checkpoint, save_checkpoint
+from iron_mi.training.problem import Problem
+from iron_mi.training.surface_stage import SurfaceStage
+from iron_mi.training.volume_stage import VolumeStage
+
+CHECKPOINT_SECONDS = 40.0
+MAX_RECOVERIES = 2
+CURVE_POINTS = 100
+STAGES = VolumeStage, SurfaceStage
+
+
+@dataclass
+class Position:
+    """How far a fit has come."""
+
+    stage: int = 0
+    step: int = 0
+    progress: float = 0.0
+    """Through the stage, from 0 to 1."""
+    seconds: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    steps: list[int] = field(default_factory=lambda: [0, 0])
+    losses: list[list[float]] = field(default_factory=lambda: [[], []])
+    """Per stage, a running mean at each hundredth of it."""
+    recoveries: int = 0
+
+
+class Trainer:
+    stage: VolumeStage | SurfaceStage
+
+    def __init__(self, problem: Problem, seed: int = 0, checkpoint: Path | None = None) -> None:
+        self.problem, self.seed, self.checkpoint = problem, seed, checkpoint
+        self.position = Position()
+        if checkpoint is not None and checkpoint.exists():
+            self.position = Position(**load_checkpoint(checkpoint, problem))
+        self.planned = problem.settings.volume.steps, problem.settings.surface.steps
+        self.shares = [1.0, 0.0] if not self.planned[1] else [0.4, 0.6] if self.planned[0] else [0.0, 1.0]
+        """Of the time."""
+
+    @property
+    def fraction_done(self) -> float:
+        stage = min(self.position.stage, 1)
+        return sum(self.shares[:stage]) + self.shares[stage] * self.position.progress
+
+    def run(self, seconds: float | None = None, after_step: Callable[[Trainer], None] | None = None) -> None:
+        """Train to the end: for the planned steps, or for as many as fit in `seconds` from now."""
+        deadline = None if seconds is None else time.monotonic() + seconds
+        while self.position.stage < len(STAGES):
+            try:
+                self._run_stage(deadline, after_step)
+            except FitError as error:
+                self._recover(error)
+
+    def save(self) -> None:
+        if self.checkpoint is not None:
+            if not all(math.isfinite(weights.detach().sum()) for weights in self.problem.parameters()):
+                raise FitError("the weights are no longer finite")
+            save_checkpoint(self.checkpoint, self.problem, asdict(self.position))
+
+    def _run_stage(self, deadline: float | None, after_step: Callable[[Trainer], None] | None) -> None:
+        position = self.position
+        index, clock, saved = position.stage, time.monotonic(), time.monotonic()
+        if self.planned[index]:
+            self.stage = STAGES[index](self.problem)
+        mean = None
+        while self.planned[index] and position.progress < 1 - 1e-9:
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(hash((self.seed, position.recoveries, index, position.step)))
+                loss = self.stage.step(position.step, position.progress)
+            if not math.isfinite(loss):
+                raise FitError("the loss is not finite")
+            mean = loss if mean is None else 0.9 * mean + 0.1 * loss
+            now = time.monotonic()
+            spent, clock = now - clock, now
+            position.step += 1
+            position.steps[index], position.seconds[index] = position.step, position.seconds[index] + spent
+            advance = 1 / self.planned[index]
+            if deadline is not None:
+                advance = (1 - self.fraction_done) * spent / max(deadline - now + spent, spent) / self.shares[index]
+            position.progress = min(position.progress + advance, 1.0)
+            curve = position.losses[index]
+            curve += [mean] * (int(position.progress * CURVE_POINTS) - len(curve))
+            if now - saved > CHECKPOINT_SECONDS:
+                self.save()
+                saved = now
+            if after_step is not None:
+                after_step(self)
+        position.stage, position.step, position.progress = index + 1, 0, float(index + 1 == len(STAGES))
+        self.save()
+
+    def _recover(self, error: FitError) -> None:
+        """Go back to the last checkpoint and try other random numbers."""
+        recoveries = self.position.recoveries + 1
+        if self.checkpoint is None or not self.checkpoint.exists() or recoveries > MAX_RECOVERIES:
+            raise FitError(
+                f"The fit broke down: {error}. Most likely the cameras do not match the photographs, or the "
+                "object is outside the bounds. Check both with `iron-mi inspect`."
+            ) from error
+        self.position = Position(**load_checkpoint(self.checkpoint, self.problem) | {"recoveries": recoveries})
+        self.problem.shape.forget_grid()
