@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
-
 from iron_mi.integrators.tiles import Tiles, take, where
+
 from iron_mi.plugins.bridge import Bridge
 
 RADIUS = math.sqrt(0.5)
@@ -74,7 +74,9 @@ def discontinuities(tiles: Tiles, depth: mi.Float, threshold: float) -> mi.Bool:
     return (deepest > limit) & ((dr.norm(slope) > limit) | (deepest > 4 * limit))
 
 
-def walk(bridge: Bridge, point: mi.Point3f, eye: mi.Point3f, footprint: mi.Float, search: EdgeSearch) -> mi.Point3f:
+def walk(
+    bridge: Bridge, point: mi.Point3f, eye: mi.Point3f, footprint: mi.Float, search: EdgeSearch
+) -> mi.Point3f:
     """The paper's algorithm 1: move over the surface, away from the eye, until n·v is zero."""
     longest = search.longest_step * footprint
     step = before = None
@@ -93,7 +95,9 @@ def walk(bridge: Bridge, point: mi.Point3f, eye: mi.Point3f, footprint: mi.Float
     return point
 
 
-def find_edges(shape: Any, tiles: Tiles, depth: mi.Float, starts: mi.Bool, search: EdgeSearch) -> Edges | None:
+def find_edges(
+    shape: Any, tiles: Tiles, depth: mi.Float, starts: mi.Bool, search: EdgeSearch
+) -> Edges | None:
     """The edges of one neural shape, from its samples `starts` at depth discontinuities."""
     with dr.suspend_grad():
         if (start := where(starts)) is None:
@@ -113,10 +117,18 @@ def find_edges(shape: Any, tiles: Tiles, depth: mi.Float, starts: mi.Bool, searc
     crossed, chosen = owner != UNCLAIMED, owner & ((1 << POINT_BITS) - 1)
     outward, line, distance = (take(part, chosen, crossed) for part in (outward, line, distance))
     centre = mi.Point2f(tiles.locate(dr.arange(mi.UInt32, tiles.size))[1]) + 0.5
-    return Edges(crossed, outward, line - dr.dot(outward, centre), distance, dr.select(crossed, mi.ShapePtr(shape), dr.zeros(mi.ShapePtr)))
+    return Edges(
+        crossed,
+        outward,
+        line - dr.dot(outward, centre),
+        distance,
+        dr.select(crossed, mi.ShapePtr(shape), dr.zeros(mi.ShapePtr)),
+    )
 
 
-def _claim(tiles: Tiles, tile: mi.UInt32, position: mi.Point2f, outward: mi.Vector2f, found: mi.Bool) -> mi.UInt32:
+def _claim(
+    tiles: Tiles, tile: mi.UInt32, position: mi.Point2f, outward: mi.Vector2f, found: mi.Bool
+) -> mi.UInt32:
     """For each sample whose circle an edge crosses, the nearest edge point (in the low bits)."""
     owner = dr.full(mi.UInt32, UNCLAIMED, tiles.size)
     point, home = dr.arange(mi.UInt32, dr.width(tile)), mi.Point2i(dr.floor(position))

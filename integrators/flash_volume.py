@@ -6,12 +6,12 @@ from typing import Any
 
 import drjit as dr
 import mitsuba as mi
-
-from iron_mi.errors import InputError
 from iron_mi.integrators import base
 from iron_mi.integrators.lights import Light, LightParameters
 from iron_mi.integrators.marching import Marcher
 from iron_mi.integrators.tiles import Tiles, take, where
+
+from iron_mi.errors import InputError
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.plastic import Plastic
 
@@ -93,7 +93,9 @@ class FlashVolume(mi.CppADIntegrator):
             depth, _, _ = marcher.march(ray, take(start, sample), quantile * take(opacity, sample))
 
         point = ray(depth)
-        distance, fill, shading = shapes[0].bridge.volume(point, -ray.d if self.shading == "radiance" else None)
+        distance, fill, shading = shapes[0].bridge.volume(
+            point, -ray.d if self.shading == "radiance" else None
+        )
         weight = neus_weights(distance * self.sharpness, lane, self.samples)
         colour = shading.diffuse
         if self.shading == "brdf":
@@ -104,7 +106,13 @@ class FlashVolume(mi.CppADIntegrator):
         return image
 
     def _lit(
-        self, point: mi.Point3f, ray: mi.Ray3f, flash: mi.Point3f, fill: mi.Float, shading: Shading, light: Light
+        self,
+        point: mi.Point3f,
+        ray: mi.Ray3f,
+        flash: mi.Point3f,
+        fill: mi.Float,
+        shading: Shading,
+        light: Light,
     ) -> mi.Color3f:
         normal, view, towards = shading.normal, -ray.d, dr.normalize(flash - point)
         half = dr.normalize(view + towards)

@@ -47,7 +47,13 @@ class Marcher:
         width, goal = 1 / self.sharpness, dr.minimum(target * 0.9999, OPAQUE)
 
         def advance(
-            t: mi.Float, step: mi.Float, cdf: mi.Float, opacity: mi.Float, found: mi.Float, empty: mi.Float, count: Any
+            t: mi.Float,
+            step: mi.Float,
+            cdf: mi.Float,
+            opacity: mi.Float,
+            found: mi.Float,
+            empty: mi.Float,
+            count: Any,
         ) -> tuple[Any, ...]:
             distance = self.distance(dr.fma(direction, t + step, origin))
             next_cdf = dr.rcp(1 + dr.exp(dr.minimum(-distance * self.sharpness, 60)))

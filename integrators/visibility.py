@@ -6,8 +6,14 @@ from typing import Any
 
 import drjit as dr
 import mitsuba as mi
-
-from iron_mi.integrators.edges import Edges, EdgeSearch, discontinuities, find_edges, inside_share, side_offsets
+from iron_mi.integrators.edges import (
+    Edges,
+    EdgeSearch,
+    discontinuities,
+    find_edges,
+    inside_share,
+    side_offsets,
+)
 from iron_mi.integrators.tiles import Tiles, take, where
 
 FAR = 1e30
@@ -35,7 +41,10 @@ class Visibility:
         position, weight = mi.Point2f(cell) + 0.5, mi.Float(1)
         if self.edges is not None:
             crossed, is_a = take(self.edges.crossed, sample), lanes == sample
-            normal, offset = take(self.edges.normal, sample, crossed), take(self.edges.offset, sample, crossed)
+            normal, offset = (
+                take(self.edges.normal, sample, crossed),
+                take(self.edges.offset, sample, crossed),
+            )
             position += normal * dr.select(is_a, *side_offsets(offset))
             share = inside_share(offset)
             weight = dr.select(crossed, dr.select(is_a, share, 1 - share), 1)
@@ -45,7 +54,9 @@ class Visibility:
         depth, merged = dr.minimum(self.hit.t, FAR), None
         steep = discontinuities(self.tiles, depth, search.depth_threshold) & self.hit.is_valid()
         for shape in shapes:
-            edges = find_edges(shape, self.tiles, depth, steep & (self.hit.shape == mi.ShapePtr(shape)), search)
+            edges = find_edges(
+                shape, self.tiles, depth, steep & (self.hit.shape == mi.ShapePtr(shape)), search
+            )
             if edges is not None and merged is not None:
                 nearer = edges.crossed & (~merged.crossed | (edges.distance < merged.distance))
                 edges = Edges(*(dr.select(nearer, new, old) for new, old in zip(edges, merged, strict=True)))

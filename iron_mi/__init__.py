@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from iron_mi.capture import Camera, CaptureOptions, read_capture
     from iron_mi.evaluation.scores import evaluate
     from iron_mi.fitting import fit
+    from iron_mi.plugins.cameras import sensor_dict
     from iron_mi.reconstruction import Reconstruction, load
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "fit",
     "load",
     "read_capture",
+    "sensor_dict",
 ]
 
 _HOMES = {
@@ -34,6 +36,7 @@ _HOMES = {
     "fit": "fitting",
     "Reconstruction": "reconstruction",
     "load": "reconstruction",
+    "sensor_dict": "plugins.cameras",
 }
 
 registry.install()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import drjit as dr
 import mitsuba as mi
+from threadpoolctl import threadpool_limits
 
 from iron_mi.errors import BackendError
 
@@ -52,17 +53,25 @@ def available_variants() -> list[str]:
     return [variant for variant in (CUDA, LLVM) if obstacle(variant) is None]
 
 
+def limit_threads(threads: int) -> None:
+    """For Dr.Jit, torch and BLAS."""
+    for pool in "OMP", "OPENBLAS", "MKL":  # for libraries yet to load, and the processes that we start
+        os.environ[f"{pool}_NUM_THREADS"] = str(threads)
+    threadpool_limits(threads)  # NumPy's BLAS has read those already
+    dr.set_thread_count(threads)
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(threads)
+
+
 def activate(threads: int | None = None) -> str:
     """Keep the current variant if we can use it, or else choose one. Never aborts."""
     if threads is not None:
-        for pool in "OMP", "OPENBLAS", "MKL":  # also read by the processes that we start
-            os.environ[f"{pool}_NUM_THREADS"] = str(threads)
-        dr.set_thread_count(threads)
-        if "torch" in sys.modules:
-            sys.modules["torch"].set_num_threads(threads)
+        limit_threads(threads)
     usable = available_variants()
     if not usable:
-        raise BackendError(f"There is no usable back end: {obstacle(CUDA)}, and {obstacle(LLVM)}. {llvm_remedy()}")
+        raise BackendError(
+            f"There is no usable back end: {obstacle(CUDA)}, and {obstacle(LLVM)}. {llvm_remedy()}"
+        )
     if mi.variant() not in usable:
         mi.set_variant(usable[0])
     return mi.variant()
@@ -73,7 +82,9 @@ def require_jit_rgb(plugin: str) -> None:
     if variant not in (CUDA, LLVM):
         raise BackendError(f"{plugin} does not work in the variant {variant}. Use {LLVM} or {CUDA}.")
     if reason := obstacle(variant):
-        raise BackendError(f"{plugin} cannot use {variant}: {reason}. {llvm_remedy() if variant == LLVM else ''}")
+        raise BackendError(
+            f"{plugin} cannot use {variant}: {reason}. {llvm_remedy() if variant == LLVM else ''}"
+        )
 
 
 def torch_device() -> torch.device:

@@ -17,7 +17,9 @@ def to_srgb(linear: np.ndarray) -> np.ndarray:
 
 def encode_picture(display: np.ndarray, extension: str = ".png", **options: object) -> bytes:
     """Values from 0 to 1 as an 8-bit file."""
-    return iio.imwrite("<bytes>", (display.clip(0, 1) * 255).round().astype(np.uint8), extension=extension, **options)
+    return iio.imwrite(
+        "<bytes>", (display.clip(0, 1) * 255).round().astype(np.uint8), extension=extension, **options
+    )
 
 
 def write_png(path: Path, linear: np.ndarray) -> None:

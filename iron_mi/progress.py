@@ -54,6 +54,11 @@ def reporting(enabled: bool = True) -> Iterator[Reporter]:
     if not enabled or not console.is_terminal:
         yield _Display(None) if enabled else silent
         return
-    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn(), TextColumn("{task.fields[remaining]}")
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(),
+        TaskProgressColumn(),
+        TextColumn("{task.fields[remaining]}"),
+    )
     with Progress(*columns, console=console, transient=True, refresh_per_second=2) as bar:
         yield _Display(bar)

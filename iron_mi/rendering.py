@@ -44,7 +44,10 @@ def studio_map() -> np.ndarray:
     height, azimuth = np.meshgrid(np.linspace(1, -1, 64), np.linspace(-1, 1, 128), indexing="ij")
 
     def lamp(across: float, above: float, width: float, colour: tuple[float, ...]) -> np.ndarray:
-        return np.exp(-(((2 * (azimuth - across)) ** 2 + (height - above) ** 2) / width**2) ** 2)[..., None] * colour
+        return (
+            np.exp(-((((2 * (azimuth - across)) ** 2 + (height - above) ** 2) / width**2) ** 2))[..., None]
+            * colour
+        )
 
     room = (0.22 + 0.1 * height)[..., None] * (1.0, 1.0, 1.05)
     return (room + lamp(0.2, 0.45, 0.2, (11, 10, 8.5)) + lamp(-0.6, 0.3, 0.15, (5, 6, 8))).astype(np.float32)
@@ -64,7 +67,7 @@ class Renderer:
         self._lit_by: object = self
         self._scene: mi.Scene | None = None
 
-    def _scene_under(self, envmap: Path | None | str) -> mi.Scene:
+    def _scene_under(self, envmap: Path | str | None) -> mi.Scene:
         """`envmap` is a file, "studio", or None for no emitter."""
         if self._scene is None or envmap != self._lit_by:
             parts = {"type": "scene", "object": self.shape}
@@ -72,17 +75,25 @@ class Renderer:
                 turn = np.eye(4)
                 turn[:3, :3] = upright(self.up)
                 bitmap = read_envmap(envmap) if isinstance(envmap, Path) else mi.Bitmap(studio_map())
-                parts["sky"] = {"type": "envmap", "bitmap": bitmap, "to_world": mi.ScalarTransform4f(turn.tolist())}
+                parts["sky"] = {
+                    "type": "envmap",
+                    "bitmap": bitmap,
+                    "to_world": mi.ScalarTransform4f(turn.tolist()),
+                }
             self._scene = None  # a shape may be in one scene at a time
             self._scene, self._lit_by = mi.load_dict(parts), envmap
         return self._scene
 
-    def flash(self, camera: Camera, max_depth: int, spp: int, *, alpha: bool = False, **parameters: Any) -> np.ndarray:
+    def flash(
+        self, camera: Camera, max_depth: int, spp: int, *, alpha: bool = False, **parameters: Any
+    ) -> np.ndarray:
         """Colour, then opacity if asked for, then AOVs. `parameters` are those of the `flash` integrator."""
         sensor = sensor_dict(camera)
         sensor["film"]["pixel_format"] = "rgba" if alpha else "rgb"
         integrator = mi.load_dict({"type": "flash", "max_depth": max_depth, **parameters})
-        return np.array(mi.render(self._scene_under(None), sensor=mi.load_dict(sensor), integrator=integrator, spp=spp))
+        return np.array(
+            mi.render(self._scene_under(None), sensor=mi.load_dict(sensor), integrator=integrator, spp=spp)
+        )
 
     def relit(self, camera: Camera, envmap: Path | str, hide_envmap: bool, spp: int) -> np.ndarray:
         passes = -(-camera.width * camera.height * spp // SAMPLES_PER_PASS)
@@ -90,5 +101,7 @@ class Renderer:
         sensor = mi.load_dict(sensor_dict(camera) | {"sampler": sampler})
         integrator = mi.load_dict({"type": "path", "max_depth": RELIT_DEPTH, "hide_emitters": hide_envmap})
         scene = self._scene_under(envmap)
-        images = (np.array(mi.render(scene, sensor=sensor, integrator=integrator, seed=n)) for n in range(passes))
+        images = (
+            np.array(mi.render(scene, sensor=sensor, integrator=integrator, seed=n)) for n in range(passes)
+        )
         return sum(image[..., :3] for image in images) / passes

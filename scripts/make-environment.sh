@@ -8,7 +8,7 @@ torch="torch==2.13.0"
 if [ "$(uname)" = Linux ] && ! nvidia-smi >/dev/null 2>&1; then
     # PyPI's Linux build brings gigabytes of CUDA. Look for a local CPU wheel, then in PyTorch's own index.
     "$pip" install --quiet --no-deps --no-index "$torch+cpu" 2>/dev/null ||
-        "$pip" install --quiet --no-deps --retries 1 --index-url https://download.pytorch.org/whl/cpu "$torch" ||
+        "$pip" install --quiet --no-deps --retries 1 --timeout 10 --index-url https://download.pytorch.org/whl/cpu "$torch" ||
         echo "No CPU build of torch could be had; installing PyPI's." >&2
 fi
 "$pip" install --quiet "$torch"

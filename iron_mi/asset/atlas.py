@@ -41,7 +41,9 @@ def faces_at(atlas: Atlas, uv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     params["vertex_positions"] = mi.Float(corners.astype(np.float32).ravel())
     params["faces"] = mi.UInt32(np.arange(3 * count, dtype=np.uint32))
     params.update()
-    ray = mi.Ray3f(mi.Point3f(*(mi.Float(row) for row in np.ascontiguousarray(uv.T, np.float32)), 1), [0, 0, -1])
+    ray = mi.Ray3f(
+        mi.Point3f(*(mi.Float(row) for row in np.ascontiguousarray(uv.T, np.float32)), 1), [0, 0, -1]
+    )
     hit = mi.load_dict({"type": "scene", "flat": flat}).ray_intersect_preliminary(ray, coherent=True)
     face = dr.select(hit.is_valid(), mi.Int32(hit.prim_index), -1)
     dr.eval(face, hit.prim_uv)
@@ -72,12 +74,15 @@ def _pack(mesh: trimesh.Trimesh, axis: np.ndarray, chart: np.ndarray, side: int)
     points = np.asarray(mesh.vertices - mesh.vertices.mean(0))[vertex] * np.sqrt(0.7 * side**2 / mesh.area)
     flat = np.column_stack([(points * ACROSS[along]).sum(1), (points * UPWARD[along]).sum(1)])
     packer, options = xatlas.Atlas(), xatlas.PackOptions()
-    packer.add_uv_mesh(flat.astype(np.float32), faces.reshape(-1, 3).astype(np.uint32), chart.astype(np.uint32))
+    packer.add_uv_mesh(
+        flat.astype(np.float32), faces.reshape(-1, 3).astype(np.uint32), chart[:, None].astype(np.uint32)
+    )
     options.padding, options.texels_per_unit, options.blockAlign = 2, 1.0, True
     options.rotate_charts = False  # xatlas does that by mirroring, which would flip the normal map
     packer.generate(pack_options=options)
     source, packed, uv = packer[0]
-    return Atlas(uv.astype(float), packed.astype(np.int64), vertex[source])
+    margin = 2 / side  # or filtering would wrap round to the opposite border
+    return Atlas(margin + uv.astype(float) * (1 - 2 * margin), packed.astype(np.int64), vertex[source])
 
 
 def signed_areas(atlas: Atlas) -> np.ndarray:

@@ -30,7 +30,9 @@ class ExportOptions:
         if self.faces < 100:
             raise InputError("--faces", f"{self.faces} is too few", "Give 100 or more.")
         if not 64 <= self.texture_size <= MAX_TEXTURE_SIZE:
-            raise InputError("--texture-size", f"{self.texture_size} is out of range", f"Give 64 to {MAX_TEXTURE_SIZE}.")
+            raise InputError(
+                "--texture-size", f"{self.texture_size} is out of range", f"Give 64 to {MAX_TEXTURE_SIZE}."
+            )
 
 
 def write_asset(
@@ -39,7 +41,11 @@ def write_asset(
 ) -> None:  # fmt: skip
     folder = folder.resolve()
     fresh, previous = (folder.with_name(f".{state}-{folder.name}") for state in ("partial", "previous"))
-    if folder.exists() and not (folder / "stock.xml").exists() and (folder.is_file() or any(folder.iterdir())):
+    if (
+        folder.exists()
+        and not (folder / "stock.xml").exists()
+        and (folder.is_file() or any(folder.iterdir()))
+    ):
         raise InputError(folder, "it exists and is not an asset", "Choose a new or empty folder with -o.")
     shutil.rmtree(fresh, ignore_errors=True)
     make_folder(fresh)

@@ -27,7 +27,9 @@ class _Document:
         return len(self.lists[kind]) - 1
 
     def _view(self, content: bytes, **extra: int) -> int:
-        view = self._add("bufferViews", buffer=0, byteOffset=len(self.binary), byteLength=len(content), **extra)
+        view = self._add(
+            "bufferViews", buffer=0, byteOffset=len(self.binary), byteLength=len(content), **extra
+        )
         self.binary += content + bytes(-len(content) % 4)
         return view
 
@@ -40,10 +42,16 @@ class _Document:
 
     def indices(self, faces: np.ndarray) -> int:
         view = self._view(faces.astype("<u4").tobytes(), target=INDEX_BUFFER)
-        return self._add("accessors", bufferView=view, componentType=UNSIGNED_INT, count=faces.size, type="SCALAR")
+        return self._add(
+            "accessors", bufferView=view, componentType=UNSIGNED_INT, count=faces.size, type="SCALAR"
+        )
 
     def texture(self, png: bytes) -> dict[str, int]:
-        return {"index": self._add("textures", source=self._add("images", bufferView=self._view(png), mimeType="image/png"))}
+        return {
+            "index": self._add(
+                "textures", source=self._add("images", bufferView=self._view(png), mimeType="image/png")
+            )
+        }
 
 
 def write_glb(folder: Path, baked: Baked) -> None:
@@ -74,7 +82,9 @@ def write_glb(folder: Path, baked: Baked) -> None:
             "KHR_materials_ior": {"ior": IOR},
             "KHR_materials_specular": {
                 "specularColorFactor": [peak] * 3,
-                "specularColorTexture": document.texture(encode_picture(to_srgb(baked.specular / peak), compress_level=1)),
+                "specularColorTexture": document.texture(
+                    encode_picture(to_srgb(baked.specular / peak), compress_level=1)
+                ),
             },
         },
     }
@@ -90,5 +100,10 @@ def write_glb(folder: Path, baked: Baked) -> None:
     }
     text = json.dumps(content | document.lists).encode()
     text += b" " * (-len(text) % 4)
-    chunks = struct.pack("<I4s", len(text), b"JSON") + text + struct.pack("<I4s", len(document.binary), b"BIN") + document.binary
+    chunks = (
+        struct.pack("<I4s", len(text), b"JSON")
+        + text
+        + struct.pack("<I4s", len(document.binary), b"BIN")
+        + document.binary
+    )
     (folder / "model.glb").write_bytes(struct.pack("<4sII", b"glTF", 2, 12 + len(chunks)) + chunks)

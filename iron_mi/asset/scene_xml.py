@@ -19,10 +19,17 @@ ALPHA_QUANTILES = 0.02, 0.35, 0.65, 0.98
 _TAGS = {bool: "boolean", int: "integer", float: "float", str: "string"}
 
 
-def _plugin(parent: Element, tag: str, kind: str, attributes: dict[str, str] | None = None, **values: Any) -> Element:
+def _plugin(
+    parent: Element, tag: str, kind: str, attributes: dict[str, str] | None = None, **values: Any
+) -> Element:
     element = SubElement(parent, tag, {"type": kind, **(attributes or {})})
     for name, value in values.items():
-        SubElement(element, _TAGS[type(value)], name=name, value=str(value).lower() if type(value) is bool else str(value))
+        SubElement(
+            element,
+            _TAGS[type(value)],
+            name=name,
+            value=str(value).lower() if type(value) is bool else str(value),
+        )
     return element
 
 
@@ -42,7 +49,11 @@ def _flash_scene(camera: Camera, intensity: float, stock: bool) -> Element:
         )  # fmt: skip
     else:
         sensor = _plugin(scene, "sensor", "pinhole", fx=fx, fy=fy, cx=cx, cy=cy)
-    SubElement(SubElement(sensor, "transform", name="to_world"), "matrix", value=_numbers(camera.camera_to_world @ FLIP))
+    SubElement(
+        SubElement(sensor, "transform", name="to_world"),
+        "matrix",
+        value=_numbers(camera.camera_to_world @ FLIP),
+    )
     _plugin(sensor, "film", "hdrfilm", width=int(camera.width), height=int(camera.height))
     _plugin(sensor, "sampler", "multijitter", sample_count=16)
     flash = _plugin(scene, "emitter", "point", {"id": "flash"}, intensity=float(intensity))

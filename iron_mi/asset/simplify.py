@@ -36,7 +36,11 @@ def simplify(vertices: np.ndarray, faces: np.ndarray, target: int) -> tuple[np.n
         for aggression in 7, 4:
             fewer = fast_simplification.simplify(normalised, faces, target_count=target, agg=aggression)
             points, triangles = _without_flaps(*fewer)
-            if len(triangles) and is_closed(triangles) and euler_number(points, triangles) == euler_number(vertices, faces):
+            if (
+                len(triangles)
+                and is_closed(triangles)
+                and euler_number(points, triangles) == euler_number(vertices, faces)
+            ):
                 return points * (size / 4) + centre, triangles
         target = int(target * GROWTH) + 1
     return vertices, faces

@@ -102,9 +102,11 @@ def render(
     from iron_mi.pictures import write_png
     from iron_mi.progress import reporting
     from iron_mi.reconstruction import load
-    from iron_mi.rendering import turntable
+    from iron_mi.rendering import read_envmap, turntable
 
     result = load(run)
+    if envmap is not None:
+        read_envmap(envmap)  # to refuse a bad one before any work
     if cameras is None:
         ring = turntable(result.centre, result.radius, result.up, frames, size)
         shots = {output / f"{number:04}.png": camera for number, camera in enumerate(ring)}
@@ -112,7 +114,9 @@ def render(
         views = read_capture(cameras, need_photographs=False, workspace=result.path.parent).views
         shots = {output / Path(view.name).with_suffix(".png"): view.camera for view in views}
         if {view.photo.resolve() for view in views if view.photo} & {path.resolve() for path in shots}:
-            raise InputError(output, "the pictures would replace the photographs", "Choose another folder with -o.")
+            raise InputError(
+                output, "the pictures would replace the photographs", "Choose another folder with -o."
+            )
     make_folder(output)
     with reporting() as report:
         for number, (path, camera) in enumerate(shots.items()):

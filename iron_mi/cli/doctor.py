@@ -20,10 +20,15 @@ def doctor() -> int:
 
     rows = {"Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}"}
     rows |= {name: _version(name) or "missing; install iron-mi again" for name in _REQUIRED}
-    rows |= {name: _version(name) or f"not installed; the optional extra [{extra}] adds it" for name, extra in _EXTRAS.items()}
+    rows |= {
+        name: _version(name) or f"not installed; the optional extra [{extra}] adds it"
+        for name, extra in _EXTRAS.items()
+    }
     rows |= {variant: backend.obstacle(variant) or "usable" for variant in (backend.CUDA, backend.LLVM)}
     for name, state in rows.items():
         print(f"{name:<13}{state}")
     usable = backend.available_variants()
-    print(f"Ready: fits will use {usable[0]}." if usable else f"No back end is usable. {backend.llvm_remedy()}")
+    print(
+        f"Ready: fits will use {usable[0]}." if usable else f"No back end is usable. {backend.llvm_remedy()}"
+    )
     return 0 if usable else 1

@@ -9,23 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 import trimesh
-from scipy.spatial import KDTree
 from skimage.metrics import structural_similarity
 
+from iron_mi.evaluation.distance import distance_to
+
 CHAMFER_SAMPLES = 30_000
-CANDIDATES = 12
-
-
-def distance_to(mesh: trimesh.Trimesh, points: np.ndarray) -> np.ndarray:
-    """From each point to the nearest of the triangles whose centres are nearest."""
-    # Long triangles are split, since their centres say little about how near they come.
-    vertices, faces = trimesh.remesh.subdivide_to_size(mesh.vertices, mesh.faces, mesh.scale / 60)[:2]
-    triangles = np.asarray(vertices)[faces]
-    nearest = KDTree(triangles.mean(1)).query(points, CANDIDATES)[1].clip(max=len(faces) - 1)
-    repeated = np.repeat(points, CANDIDATES, 0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        feet = trimesh.triangles.closest_point(triangles[nearest.ravel()], repeated)
-    return np.nanmin(np.linalg.norm(feet - repeated, axis=1).reshape(-1, CANDIDATES), 1)
+ALEXNET_WEIGHTS = "alexnet-owt-7be5be79.pth"
+"""The file that torchvision would otherwise download."""
 
 
 def chamfer(a: trimesh.Trimesh, b: trimesh.Trimesh) -> float:
@@ -36,7 +26,11 @@ def chamfer(a: trimesh.Trimesh, b: trimesh.Trimesh) -> float:
 
 def topology(mesh: trimesh.Trimesh) -> dict[str, Any]:
     welded = trimesh.Trimesh(mesh.vertices, mesh.faces)
-    return {"euler": int(welded.euler_number), "bodies": int(welded.body_count), "watertight": bool(welded.is_watertight)}
+    return {
+        "euler": int(welded.euler_number),
+        "bodies": int(welded.body_count),
+        "watertight": bool(welded.is_watertight),
+    }
 
 
 def psnr(a: np.ndarray, b: np.ndarray, mask: np.ndarray | None = None) -> float:
@@ -62,7 +56,7 @@ def best_scale(found: np.ndarray, wanted: np.ndarray) -> float:
 @cache
 def _perceptual_network() -> Any:
     """None unless the package and AlexNet's weights are both here; nothing is downloaded."""
-    if not any(Path(torch.hub.get_dir(), "checkpoints").glob("alexnet-*.pth")):
+    if not Path(torch.hub.get_dir(), "checkpoints", ALEXNET_WEIGHTS).is_file():
         return None
     try:
         import lpips
@@ -75,4 +69,8 @@ def _perceptual_network() -> Any:
 def lpips(a: np.ndarray, b: np.ndarray) -> float | None:
     if (network := _perceptual_network()) is None:
         return None
-    return float(network(*(torch.tensor(x, dtype=torch.float32).permute(2, 0, 1)[None] for x in (a, b)), normalize=True))
+    return float(
+        network(
+            *(torch.tensor(x, dtype=torch.float32).permute(2, 0, 1)[None] for x in (a, b)), normalize=True
+        )
+    )

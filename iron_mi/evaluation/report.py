@@ -47,7 +47,9 @@ def _data_uri(content: bytes, kind: str) -> str:
 
 
 def _picture(display: np.ndarray) -> str:
-    return _data_uri(encode_picture(np.broadcast_to(display, (*display.shape[:2], 3)), ".jpg", quality=90), "image/jpeg")
+    return _data_uri(
+        encode_picture(np.broadcast_to(display, (*display.shape[:2], 3)), ".jpg", quality=90), "image/jpeg"
+    )
 
 
 def _panels(view: Comparison) -> dict[str, str]:
@@ -67,7 +69,9 @@ def _panels(view: Comparison) -> dict[str, str]:
 def _curve(losses: Sequence[float]) -> dict[str, Any]:
     logs = np.log(np.maximum(losses, 1e-12))
     heights = 95 - 90 * (logs - logs.min()) / max(np.ptp(logs), 1e-9)
-    points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(np.linspace(0, 300, len(logs)), heights, strict=True))
+    points = " ".join(
+        f"{x:.1f},{y:.1f}" for x, y in zip(np.linspace(0, 300, len(logs)), heights, strict=True)
+    )
     return {"points": points, "first": _text(losses[0]), "last": _text(losses[-1])}
 
 
@@ -91,13 +95,19 @@ def render_report(
 ) -> str:  # fmt: skip
     source = files("iron_mi.evaluation").joinpath("report.html.jinja").read_text("utf-8")
     stages = zip(("Stage 1: volume rendering", "Stage 2: surface rendering"), losses, strict=True)
-    return Environment(autoescape=True, undefined=StrictUndefined).from_string(source).render(
-        title=title,
-        warnings=warnings,
-        metrics=[(LABELS.get(key, key.replace("_", " ").capitalize()), text) for key, text in _rows(metrics)],
-        views=[(view.name, view.held_out, _panels(view)) for view in comparisons],
-        turntable=[_picture(to_srgb(frame)) for frame in turntable],
-        cameras=_data_uri(cameras.encode(), "image/svg+xml"),
-        curves={name: _curve(values) for name, values in stages if values},
-        settings=list(_rows(settings)),
+    return (
+        Environment(autoescape=True, undefined=StrictUndefined)
+        .from_string(source)
+        .render(
+            title=title,
+            warnings=warnings,
+            metrics=[
+                (LABELS.get(key, key.replace("_", " ").capitalize()), text) for key, text in _rows(metrics)
+            ],
+            views=[(view.name, view.held_out, _panels(view)) for view in comparisons],
+            turntable=[_picture(to_srgb(frame)) for frame in turntable],
+            cameras=_data_uri(cameras.encode(), "image/svg+xml"),
+            curves={name: _curve(values) for name, values in stages if values},
+            settings=list(_rows(settings)),
+        )
     )

@@ -14,8 +14,8 @@ class FieldConfig:
     """Cells across the bounds at each level of the SDF's grid."""
     sdf_rows: int = 1 << 22
     """A level with more nodes than this is hashed into this many. A power of two."""
-    material_levels: tuple[int, ...] = (16, 48, 128, 256, 512)
-    material_rows: int = 1 << 20
+    material_levels: tuple[int, ...] = (16, 48, 128, 256, 600)
+    material_rows: int = 1 << 21
     hidden: int = 16
     """Width of the small MLPs."""
     initial_radius: float = 0.5

@@ -18,11 +18,6 @@ PRIVATE_SCATTER_LIMIT = 1 << 19
 HASH_PROPORTIONS = 0.7548776662, 0.5698402910
 
 
-def level_rows(resolution: int, degree: int, max_rows: int) -> int:
-    """Rows of one level, padded so that every level starts on a cache line."""
-    return min(-(-((resolution + degree) ** 3) // 16) * 16, max_rows)
-
-
 class GridEncoding(nn.Module):
     """Features at several resolutions: linear (degree 1), or with a continuous gradient (degree 2).
 
@@ -31,7 +26,10 @@ class GridEncoding(nn.Module):
 
     layout: Tensor
 
-    def __init__(self, resolutions: Sequence[int], features: int, degree: int, max_rows: int) -> None:
+    def __init__(
+        self, resolutions: Sequence[int], features: int, degree: int, max_rows: Sequence[int]
+    ) -> None:
+        """A level with more nodes than its `max_rows`, a power of two, is hashed into that many."""
         super().__init__()
         self.resolutions, self.features, self.degree = tuple(resolutions), features, degree
         self.active = len(resolutions)
@@ -39,14 +37,14 @@ class GridEncoding(nn.Module):
         """Add to `table.grad` directly, sparing a dense temporary. For optimisers that clear it."""
         self.starts = [0]
         layout = []
-        for resolution in resolutions:
+        for resolution, limit in zip(resolutions, max_rows, strict=True):
             side = resolution + degree
-            if side**3 <= max_rows:
+            if side**3 <= limit:
                 addressing = [side, side * side, -1]
             else:
-                addressing = [*(int(max_rows * share) | 1 for share in HASH_PROPORTIONS), max_rows - 1]
+                addressing = [*(int(limit * share) | 1 for share in HASH_PROPORTIONS), limit - 1]
             layout.append([resolution, self.starts[-1], *addressing])
-            self.starts.append(self.starts[-1] + level_rows(resolution, degree, max_rows))
+            self.starts.append(self.starts[-1] + min(-(-(side**3) // 16) * 16, limit))  # whole cache lines
         self.register_buffer("layout", torch.tensor(layout, dtype=torch.int32), persistent=False)
         self.table = nn.Parameter(torch.zeros(self.starts[-1], features))
 

@@ -13,6 +13,7 @@ from skimage.measure import marching_cubes
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from iron_mi.backend import serial_torch
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import BOUND, length
 
@@ -32,7 +33,8 @@ class Lattice(NamedTuple):
 def in_chunks(function: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
     """Apply a function of 3×N points in pieces that stay in the cache."""
     pieces = points.tensor_split(-(-points.shape[1] // CHUNK), 1)
-    return torch.cat([function(piece) for piece in pieces], -1)
+    with serial_torch():
+        return torch.cat([function(piece) for piece in pieces], -1)
 
 
 def sample_lattice(model: Model, resolution: int, *, band: float = 0.0, crop: bool = False) -> Lattice:

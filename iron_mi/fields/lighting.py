@@ -25,7 +25,7 @@ class Lighting(nn.Module):
         """From the lens, in OpenCV camera axes."""
         self.ambient = nn.Parameter(torch.zeros(AMBIENT_TERMS, 3))
         """Irradiance per unit of flash intensity, as a quadratic in the normal."""
-        self.fill = GridEncoding((1, 12), 1, 1, 1 << 12)
+        self.fill = GridEncoding((1, 12), 1, 1, [1 << 12] * 2)
         """Stage 1's stand-in for light that has bounced, as a share of the flash's."""
 
     @property

@@ -40,13 +40,17 @@ class GridMaterials(nn.Module):
     def __init__(self, config: FieldConfig) -> None:
         super().__init__()
         levels = config.material_levels
-        self.grid = GridEncoding(levels, 4, 1, config.material_rows)
+        # A surface meets some 3n² nodes of a level, so 16n² rows make collisions rare.
+        rows = [min(1 << (16 * max(n, 128) ** 2 - 1).bit_length(), config.material_rows) for n in levels]
+        self.grid = GridEncoding(levels, 4, 1, rows)
         self.mlp = SmallMLP(4 * len(levels), config.hidden, 5)
         gains = [[1, 1, 1, 2 * (n <= self.GLOSS_RESOLUTION) * (levels[0] / n) ** 0.5] for n in levels]
         mixing = torch.cat([torch.diag(torch.tensor(gain)) for gain in gains], 1)
         self.register_buffer("mixing", torch.cat([mixing, torch.zeros_like(mixing[:1])]), persistent=False)
 
-    def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
+    def forward(
+        self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None
+    ) -> Materials:
         inputs = self.grid(points).transpose(0, 1).flatten(0, 1)
         outputs = torch.addmm(self.mlp(inputs), self.mixing[:, : len(inputs)], inputs)
         colour, roughness, specular = outputs.split([3, 1, 1])
@@ -64,7 +68,9 @@ class PaperMaterials(nn.Module):
         self.specular = DeepMLP(39 + 3 + WIDTH, 1, 4, None, torch.relu)
         self.roughness = DeepMLP(39 + 3 + WIDTH, 1, 4, None, torch.relu)
 
-    def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
+    def forward(
+        self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None
+    ) -> Materials:
         direction = positional(normal if view is None else view, 4)
         diffuse = self.diffuse(torch.cat([positional(points, 10), normal, direction, feature])).sigmoid()
         if view is not None:

@@ -67,7 +67,7 @@ class GridSDF(SDF):
     def __init__(self, config: FieldConfig) -> None:
         super().__init__()
         self.initial_radius = config.initial_radius
-        self.grid = GridEncoding(config.sdf_levels, 1, 2, config.sdf_rows)
+        self.grid = GridEncoding(config.sdf_levels, 1, 2, [config.sdf_rows] * len(config.sdf_levels))
         self.mlp = SmallMLP(len(config.sdf_levels), config.hidden, 1)
         self.register_buffer("cells", torch.tensor([2 / n for n in config.sdf_levels]), persistent=False)
 

@@ -62,7 +62,15 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             raise ValueError("its bounds are not a sphere")
     except InputError:
         raise
-    except (SafetensorError, OSError, KeyError, TypeError, ValueError, OverflowError, RecursionError) as error:
+    except (
+        SafetensorError,
+        OSError,
+        KeyError,
+        TypeError,
+        ValueError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         raise InputError(path, f"it is not a whole reconstruction ({error})", _REMEDY) from error
     return model
 

@@ -17,6 +17,7 @@ from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import length
 from iron_mi.fields.storage import load_model
 from iron_mi.plugins.bridge import Bridge
+from iron_mi.plugins.cameras import to_world_of
 from iron_mi.plugins.handles import model_of
 from iron_mi.plugins.material_volume import MaterialVolume, load_volume
 from iron_mi.plugins.neural_roughplastic import REST
@@ -62,7 +63,7 @@ class NeuralSDF(mi.Mesh):
         if not 16 <= self.resolution <= 1024:
             raise InputError("neural_sdf", f"resolution is {self.resolution}", "Choose 16 to 1024.")
         self.material_resolution: int | None = props.get("material_resolution")
-        self.frame_to_world = np.array(props.get("to_world", mi.ScalarTransform4f()).matrix, float)
+        self.frame_to_world = to_world_of(props)
         if not abs(np.linalg.det(self.frame_to_world)) > 0:
             raise InputError("neural_sdf", "to_world is singular", "Give it a scale other than zero.")
         self.bridge = Bridge(self.model, self.frame_to_world @ self.model.unit_to_frame)
@@ -80,7 +81,9 @@ class NeuralSDF(mi.Mesh):
     @property
     def wears_own_materials(self) -> bool:
         bsdf = self.bsdf()
-        return bsdf is self._own_bsdf or (self.source is not None and getattr(bsdf, "source", None) == self.source)
+        return bsdf is self._own_bsdf or (
+            self.source is not None and getattr(bsdf, "source", None) == self.source
+        )
 
     def distance_grid(self) -> Lattice:
         """A coarse copy of the SDF, kept until `forget_grid`, that tells volume rendering where to look."""

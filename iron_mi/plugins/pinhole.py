@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 
 from iron_mi.errors import InputError
+from iron_mi.plugins.cameras import to_world_of
 
 
 class Pinhole(mi.Sensor):
@@ -40,24 +42,29 @@ class Pinhole(mi.Sensor):
         width, height = self.film().size()
         self.focal = float(props["fx"]), float(props.get("fy", props["fx"]))
         self.principal = float(props.get("cx", width / 2)), float(props.get("cy", height / 2))
-        if not min(self.focal) > 0:
-            raise InputError("pinhole", f"the focal lengths are {self.focal}", "Give positive ones.")
+        if not all(map(math.isfinite, self.focal + self.principal)) or min(self.focal) <= 0:
+            cause = f"fx, fy, cx and cy are {self.focal + self.principal}"
+            raise InputError("pinhole", cause, "Give finite numbers, with positive focal lengths.")
         self.photo: str | None = props.get("photo")
-        self.pose = mi.Transform4f(mi.ScalarTransform4f(props.get("to_world", mi.ScalarTransform4f())))
+        self.pose = mi.Transform4f(to_world_of(props).tolist())
         self._lens = mi.Vector4f(*self.focal, *self.principal)
         dr.make_opaque(self.pose, self._lens)  # or each camera would compile its own kernel
         self.m_needs_sample_3 = False
 
     def _direction(self, position: mi.Point2f, shift: tuple[int, int] = (0, 0)) -> mi.Vector3f:
         film = self.film()
-        pixel = position * mi.Vector2f(film.crop_size()) + mi.Vector2f(film.crop_offset()) + mi.Vector2f(shift)
+        pixel = (
+            position * mi.Vector2f(film.crop_size()) + mi.Vector2f(film.crop_offset()) + mi.Vector2f(shift)
+        )
         plane = (self._lens.zw - pixel) / self._lens.xy
         return dr.normalize(self.pose @ mi.Vector3f(plane.x, plane.y, 1))
 
     def sample_ray(self, time: Any, sample1: Any, sample2: Any, sample3: Any, active: Any = True) -> Any:
         return mi.Ray3f(mi.Point3f(self.pose.translation()), self._direction(sample2), time), mi.Color3f(1)
 
-    def sample_ray_differential(self, time: Any, sample1: Any, sample2: Any, sample3: Any, active: Any = True) -> Any:
+    def sample_ray_differential(
+        self, time: Any, sample1: Any, sample2: Any, sample3: Any, active: Any = True
+    ) -> Any:
         plain, weight = self.sample_ray(time, sample1, sample2, sample3, active)
         ray = mi.RayDifferential3f(plain)
         ray.o_x, ray.o_y, ray.has_differentials = plain.o, plain.o, True

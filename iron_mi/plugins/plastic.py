@@ -11,17 +11,26 @@ import numpy as np
 
 from iron_mi.plugins.transmittance import ALPHAS, COSINES, MIN_ALPHA, coat_tables, microfacets
 
+__all__ = ["Plastic"]
+
 DEFAULT_ETA = 1.49 / 1.000277
 VARYING_ETAS = 1.01, 2.61, 17
 """The range and count of the tables for an index that varies over the surface."""
 MIN_SPECULAR_CHANCE = 0.15
 """Fresnel alone would choose the coat so rarely that its reflections came as fireflies."""
+GRAZING = 1e-5
+"""The least cosine that is computed with."""
 
 
 def _cell(position: mi.Float, count: int) -> tuple[mi.UInt32, mi.Float]:
     position = dr.clip(position * (count - 1), 0, count - 1.001)
     index = mi.UInt32(dr.detach(position))
     return index, position - mi.Float(index)
+
+
+def _or_normal(direction: mi.Vector3f, usable: mi.Bool) -> mi.Vector3f:
+    """Masking a result afterwards is not enough: a NaN in a masked lane still reaches the gradients."""
+    return dr.select(usable, direction, mi.Vector3f(0, 0, 1))
 
 
 class Plastic:
@@ -35,7 +44,10 @@ class Plastic:
         self.eta: Any = eta
         self.distribution, self.nonlinear, self.sample_visible = distribution, nonlinear, sample_visible
         self.varying = eta is None
-        tables = [coat_tables(distribution, float(n)) for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])]
+        tables = [
+            coat_tables(distribution, float(n))
+            for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])
+        ]
         self.transmittance, self.reflectance = (
             mi.Float(np.ravel(table).astype(np.float32)) for table in zip(*tables, strict=True)
         )
@@ -60,35 +72,41 @@ class Plastic:
         column, share = _cell(cosine, COSINES)
 
         def read(row: mi.UInt32) -> mi.Float:
-            return dr.lerp(*(dr.gather(mi.Float, self.transmittance, row * COSINES + column + i) for i in (0, 1)), share)
+            return dr.lerp(
+                *(dr.gather(mi.Float, self.transmittance, row * COSINES + column + i) for i in (0, 1)), share
+            )
 
         return self._by_alpha(read, alpha)
 
     def _trapped(self, alpha: mi.Float) -> mi.Float:
         return self._by_alpha(lambda row: dr.gather(mi.Float, self.reflectance, row), alpha)
 
-    def _microfacet_term(self, cos_i: mi.Float, cos_o: mi.Float, cos_h: mi.Float, alpha: mi.Float) -> mi.Float:
-        """D·G / (4 cos θᵢ)."""
-        square, cos2_h = dr.square(dr.maximum(alpha, 1e-4)), dr.clip(cos_h * cos_h, 1e-6, 1)
+    def _density(self, cos_h: mi.Float, alpha: mi.Float) -> mi.Float:
+        """D."""
+        square, cos2 = dr.square(dr.maximum(alpha, 1e-4)), dr.clip(cos_h * cos_h, 1e-6, 1)
         if self.distribution == "ggx":
-            density = square * dr.inv_pi / dr.square(dr.fma(cos2_h, square, 1 - cos2_h))
-            in_view, in_light = (c + dr.sqrt(dr.lerp(square, 1, c * c)) for c in (cos_i, cos_o))
-            return density * cos_o / (in_view * in_light)
-        density = dr.exp((cos2_h - 1) / (cos2_h * square)) * dr.inv_pi / (square * cos2_h * cos2_h)
-        facets, up = microfacets(self.distribution, alpha), mi.Vector3f(0, 0, 1)
-        masking = [facets.smith_g1(mi.Vector3f(dr.safe_sqrt(1 - c * c), 0, c), up) for c in (cos_i, cos_o)]
-        return density * masking[0] * masking[1] / (4 * cos_i)
+            return square * dr.inv_pi / dr.square(dr.fma(cos2, square, 1 - cos2))
+        return dr.exp((cos2 - 1) / (cos2 * square) - 2 * dr.log(cos2)) * dr.inv_pi / square
+
+    def _masking_over_cosine(self, cosine: mi.Float, alpha: mi.Float) -> mi.Float:
+        """G₁ / cos θ. Mitsuba's `smith_g1` has the same values, but no finite gradient head-on."""
+        square = dr.square(dr.maximum(alpha, 1e-4))
+        if self.distribution == "ggx":
+            return 2 / (cosine + dr.sqrt(dr.lerp(square, 1, cosine * cosine)))
+        a = dr.minimum(cosine * dr.rsqrt(square * dr.maximum(1 - cosine * cosine, 1e-6)), 1.6)
+        return a * (3.535 + 2.181 * a) / ((1 + a * (2.276 + 2.577 * a)) * cosine)
 
     def lobes(
         self, cos_i: mi.Float, cos_o: mi.Float, cos_h: mi.Float, cos_d: mi.Float, alpha: mi.Float
     ) -> tuple[mi.Float, mi.Float]:
         """f·cos θₒ of the diffuse and the specular lobe for unit albedos, from n·wi, n·wo, n·h and wi·h."""
         above = (cos_i > 0) & (cos_o > 0)
-        cos_i, cos_o = dr.maximum(cos_i, 1e-5), dr.maximum(cos_o, 1e-5)
+        cos_i, cos_o = dr.maximum(cos_i, GRAZING), dr.maximum(cos_o, GRAZING)
         diffuse = self._through(cos_i, alpha) * self._through(cos_o, alpha) * cos_o
         diffuse = diffuse * dr.inv_pi / (self.eta**2 * (1 - self._trapped(alpha)))
         fresnel = mi.fresnel(dr.clip(cos_d, 1e-4, 1), mi.Float(self.eta))[0]
-        specular = fresnel * self._microfacet_term(cos_i, cos_o, cos_h, alpha)
+        masking = self._masking_over_cosine(cos_i, alpha) * self._masking_over_cosine(cos_o, alpha)
+        specular = fresnel * self._density(cos_h, alpha) * masking * cos_o / 4
         return dr.select(above, diffuse, 0), dr.select(above, specular, 0)
 
     def effective(self, diffuse: mi.Color3f, alpha: mi.Float) -> mi.Color3f:
@@ -102,25 +120,38 @@ class Plastic:
         half = (wi + wo) * dr.rsqrt(dr.squared_norm(wi + wo) + 1e-12)
         return self.lobes(wi.z, wo.z, half.z, dr.dot(wi, half), alpha)
 
-    def eval(self, wi: mi.Vector3f, wo: mi.Vector3f, diffuse: mi.Color3f, specular: mi.Color3f, alpha: mi.Float) -> mi.Color3f:
+    def eval(
+        self, wi: mi.Vector3f, wo: mi.Vector3f, diffuse: mi.Color3f, specular: mi.Color3f, alpha: mi.Float
+    ) -> mi.Color3f:
         """f·cos θₒ."""
         base, coat = self.lobes_towards(wi, wo, alpha)
         return self.effective(diffuse, alpha) * base + specular * coat
 
-    def specular_chance(self, wi: mi.Vector3f, diffuse: mi.Color3f, specular: mi.Color3f, alpha: mi.Float) -> mi.Float:
+    def specular_chance(
+        self, wi: mi.Vector3f, diffuse: mi.Color3f, specular: mi.Color3f, alpha: mi.Float
+    ) -> mi.Float:
         through = self._through(wi.z, alpha)
         coat, base = (1 - through) * dr.sum(specular, axis=0), through * dr.sum(diffuse, axis=0)
         chance = dr.maximum(coat / dr.maximum(coat + base, 1e-12), MIN_SPECULAR_CHANCE)
         return dr.detach(dr.select(coat > 0, chance, 0))
 
     def pdf(self, wi: mi.Vector3f, wo: mi.Vector3f, alpha: mi.Float, chance: mi.Float) -> mi.Float:
+        """The density of `sample`, where `chance` is that of choosing the coat."""
+        above = (wi.z > GRAZING) & (wo.z > GRAZING)
+        wi, wo = _or_normal(wi, above), _or_normal(wo, above)
         half = dr.normalize(wi + wo)
-        coat = microfacets(self.distribution, alpha, self.sample_visible).pdf(wi, half) / (4 * dr.dot(wo, half))
-        return dr.select((wi.z > 0) & (wo.z > 0), dr.lerp(wo.z * dr.inv_pi, coat, chance), 0)
+        if self.sample_visible:
+            coat = self._density(half.z, alpha) * self._masking_over_cosine(wi.z, alpha) / 4
+        else:
+            coat = self._density(half.z, alpha) * half.z / (4 * dr.maximum(dr.dot(wo, half), GRAZING))
+        return dr.select(above, dr.lerp(wo.z * dr.inv_pi, coat, chance), 0)
 
     def sample(
         self, wi: mi.Vector3f, sample1: mi.Float, sample2: mi.Point2f, alpha: mi.Float, chance: mi.Float
     ) -> mi.Vector3f:
         """A direction from the coat where `sample1 < chance`, and otherwise from the base."""
+        wi = _or_normal(wi, wi.z > GRAZING)
         normal, _ = microfacets(self.distribution, alpha, self.sample_visible).sample(wi, sample2)
-        return dr.select(sample1 < chance, mi.reflect(wi, normal), mi.warp.square_to_cosine_hemisphere(sample2))
+        return dr.select(
+            sample1 < chance, mi.reflect(wi, normal), mi.warp.square_to_cosine_hemisphere(sample2)
+        )

@@ -22,6 +22,7 @@ def _live_tensors(problem: Problem) -> dict[str, Tensor]:
     """Every tensor that training changes, sharing its memory."""
     parts = {"weights": problem.state_dict(), "errors": problem.errors.state()}
     parts |= {f"grid_adam.{name}": optimiser.state() for name, optimiser in problem.grids.items()}
+    parts["sided"] = {} if problem.sided is None else problem.sided.state()
     names = {weights: name for name, weights in problem.named_parameters()}
     for group in problem.adam.param_groups:
         for weights in group["params"]:
@@ -50,7 +51,7 @@ def load_checkpoint(path: Path, problem: Problem) -> dict[str, Any]:
             if metadata["version"] != VERSION:
                 raise ValueError(f"it has version {metadata['version']}")
             for name, tensor in _live_tensors(problem).items():
-                if name in file.keys(): tensor.copy_(file.get_tensor(name))
+                tensor.copy_(file.get_tensor(name))
             return json.loads(metadata["position"])
     except (SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = f"the checkpoint cannot be read ({error})"

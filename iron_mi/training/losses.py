@@ -53,6 +53,19 @@ def dissimilarity(a: Tensor, b: Tensor) -> Tensor:
     return 1 - (luminance * structure).mean()
 
 
+def pick(points: Tensor, count: int) -> Tensor:
+    return points[:, torch.randint(points.shape[1], (count,), device=points.device)]
+
+
+def paired(points: Tensor, spread: float) -> Tensor:
+    """The points, followed by a random neighbour of each, for `variation`."""
+    return torch.cat([points, points + spread * torch.randn_like(points)], 1)
+
+
+def off_surface(distance: Tensor) -> Tensor:
+    return (distance.square() + 1e-5).sqrt().mean()
+
+
 def eikonal(gradient: Tensor) -> Tensor:
     """(‖∇S‖ − 1)²."""
     return (length(gradient) - 1).square().mean()
@@ -68,6 +81,6 @@ def variation(pairs: Tensor, knee: float) -> Tensor:
     return ((first - second).square().sum(0) + knee**2).sqrt().mean() - knee
 
 
-def plausibility(materials: Materials) -> Tensor:
+def implausibility(materials: Materials) -> Tensor:
     """Albedos do not exceed one, and a dielectric's specular albedo is one unless the pictures object."""
     return 30 * (materials.diffuse - 1).relu().square().mean() + materials.specular.log().square().mean()

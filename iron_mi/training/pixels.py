@@ -72,7 +72,9 @@ class ErrorMap:
         self.first = counts.cumsum(0) - counts
         self.view = torch.repeat_interleave(counts)
         within = torch.arange(len(self.view), device=size.device) - self.first[self.view]
-        self.corner = torch.stack([within % self.columns[self.view], within // self.columns[self.view]]) * CELL
+        self.corner = (
+            torch.stack([within % self.columns[self.view], within // self.columns[self.view]]) * CELL
+        )
         self.error = torch.full((len(self.view),), 0.05, device=size.device)
         self.coverage = torch.ones_like(self.error)
 
@@ -89,9 +91,13 @@ class ErrorMap:
     def cell_of(self, view: Tensor, pixel: Tensor) -> Tensor:
         return self.first[view] + pixel[1] // CELL * self.columns[view] + pixel[0] // CELL
 
-    def record(self, cell: Tensor, error: Tensor, coverage: Tensor, memory: float) -> None:
+    def record(
+        self, view: Tensor, pixel: Tensor, error: Tensor, coverage: Tensor, valid: Tensor, memory: float
+    ) -> None:
         """Blend in new pixels; `memory` is how many pixels' worth the past counts for."""
-        cells, inverse, count = cell.unique(return_inverse=True, return_counts=True)
+        cells, inverse, count = self.cell_of(view, pixel)[valid].unique(
+            return_inverse=True, return_counts=True
+        )
         for running, values in (self.error, error), (self.coverage, coverage):
-            total = values.new_zeros(len(cells)).index_add_(0, inverse, values)
+            total = values.new_zeros(len(cells)).index_add_(0, inverse, values[valid])
             running[cells] = (running[cells] * memory + total) / (memory + count)

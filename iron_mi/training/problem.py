@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 
 import drjit as dr
@@ -18,6 +18,7 @@ from iron_mi.fields.background import Background
 from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.materials import GridMaterials
 from iron_mi.fields.model import Model
+from iron_mi.fields.sdf import GridSDF
 from iron_mi.integrators.tiles import Tiles
 from iron_mi.plugins.bridge import cross, from_torch
 from iron_mi.plugins.handles import shape_dict
@@ -26,6 +27,7 @@ from iron_mi.training.losses import unclip
 from iron_mi.training.pixels import ErrorMap, Pixels, Targets
 from iron_mi.training.rig import Rig
 from iron_mi.training.settings import Settings
+from iron_mi.training.sided_steps import SidedSteps
 
 BOUNCE_RESOLUTION = 48
 """Of the materials that bounced light sees while training."""
@@ -34,7 +36,14 @@ BOUNCE_RESOLUTION = 48
 class Problem(nn.Module):
     """The scene's world is the unit ball, whatever the input's frame."""
 
-    def __init__(self, capture: Capture, photographs: Photographs, views: Sequence[int], settings: Settings, frozen: Model | None = None) -> None:
+    def __init__(
+        self,
+        capture: Capture,
+        photographs: Photographs,
+        views: Sequence[int],
+        settings: Settings,
+        frozen: Model | None = None,
+    ) -> None:
         """With `frozen`, only the cameras are unknown."""
         super().__init__()
         self.settings, device = settings, torch_device()
@@ -42,13 +51,27 @@ class Problem(nn.Module):
         self.errors = ErrorMap(self.pixels.size)
         self.model, self.frozen = deepcopy(frozen) or Model(settings.fields), frozen is not None
         self.model.centre, self.model.radius = np.asarray(capture.centre, float), float(capture.radius)
-        cameras, turns = [photographs.cameras[i] for i in views], [capture.views[i].quarter_turns for i in views]
+        cameras, turns = (
+            [photographs.cameras[i] for i in views],
+            [capture.views[i].quarter_turns for i in views],
+        )
         self.rig = Rig(cameras, turns, self.model.centre, self.model.radius)
         self.background = Background(*(level * settings.calibrate for level in self.pixels.border_levels()))
         self.log_sharpness = nn.Parameter(torch.tensor(math.log(settings.volume.sharpness[0])))
         self.to(device)
-        distance = (self.rig.eye.norm(dim=1).mean().item() - 0.4) ** 2
-        power = self.pixels.object_brightness() * distance * math.pi / (0.8 * GridMaterials.INITIAL_ALBEDO)
+        points = np.zeros((0, 3)) if capture.points is None or not settings.calibrate else capture.points
+        points = (points - self.model.centre) / self.model.radius
+        self.points = torch.tensor(
+            points[np.linalg.norm(points, axis=1) < 0.95].T, dtype=torch.float32, device=device
+        )
+        """Where structure from motion found a surface."""
+        self.distance = self.rig.eye.norm(dim=1).mean().item()
+        power = (
+            self.pixels.object_brightness()
+            * max(self.distance - 0.4, 0.3) ** 2
+            * math.pi
+            / (0.8 * GridMaterials.INITIAL_ALBEDO)
+        )
         if frozen is None:
             self.model.lighting.log_power.data.fill_(math.log(power))
 
@@ -57,6 +80,8 @@ class Problem(nn.Module):
             for name, module in (("shape", self.model.sdf), ("material", self.model.materials))
             if isinstance(getattr(module, "grid", None), GridEncoding)
         }
+        sdf = self.model.sdf
+        self.sided = SidedSteps(sdf) if isinstance(sdf, GridSDF) else None
         groups = [{"name": name, "params": list(weights)} for name, weights in self._groups().items()]
         self.adam = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=True)
 
@@ -82,7 +107,6 @@ class Problem(nn.Module):
             "ambient": [lighting.ambient],
             "pose": [rig.orbit, rig.shift],
             "exposure": [rig.log_exposure, rig.log_tint],
-            "response": [rig.response],
             "background": list(self.background.parameters()),
         }
 
@@ -103,22 +127,31 @@ class Problem(nn.Module):
     def compose(self, rendered: Tensor, view: Tensor, pixel: Tensor) -> tuple[Tensor, Targets]:
         """Finish 4×N colours and opacities as the camera would have, and fetch what it did record."""
         targets = self.pixels.read(view, pixel)
-        colour = self.rig.respond(rendered[:3] * self.rig.gains().index_select(1, view))
+        colour = rendered[:3] * self.rig.gains().index_select(1, view)
         if not self.background.is_black:
             colour = colour + (1 - rendered[3]) * self.room(view, pixel)
         return colour, targets._replace(colour=unclip(targets.colour * targets.mask, colour, targets.white))
 
-    def descend(self, rates: dict[str, float], levels: dict[str, tuple[list[float], list[float] | None]]) -> None:
-        """One step. A group without a rate stays; `levels` has each grid's rates and decays."""
+    def descend(
+        self, rates: dict[str, float], levels: Mapping[str, Callable[[int], float]], doubt: float = 0
+    ) -> None:
+        """One step. A group without a rate stays; `levels` gives each grid's rate from a level's resolution.
+
+        Camera corrections shrink by `doubt` times their rate, which keeps them at zero in a clean capture.
+        """
         for group in self.adam.param_groups:
             group["lr"] = rates.get(group["name"], 0.0)
             if not group["lr"]:
                 for weights in group["params"]:
                     weights.grad = None
         self.adam.step()
+        for group in self.adam.param_groups:
+            for weights in group["params"] if group["name"] in ("pose", "exposure", "offset") else ():
+                if weights.grad is not None:
+                    weights.data.copy_(nn.functional.softshrink(weights.data, doubt * group["lr"]))
         self.adam.zero_grad()
-        for name, by_level in levels.items():
-            self.grids[name].step(*by_level)
+        for name in levels.keys() & self.grids.keys():
+            self.grids[name].step([levels[name](cells) for cells in self.grids[name].grid.resolutions])
         self._constrain()
 
     @torch.no_grad()

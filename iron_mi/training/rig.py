@@ -27,7 +27,9 @@ class Rig(nn.Module):
     eye: Tensor
     body: Tensor
 
-    def __init__(self, cameras: Sequence[Camera], turns: Sequence[int], centre: np.ndarray, radius: float) -> None:
+    def __init__(
+        self, cameras: Sequence[Camera], turns: Sequence[int], centre: np.ndarray, radius: float
+    ) -> None:
         super().__init__()
         self.cameras, self.centre, self.radius = tuple(cameras), centre, radius
         poses = np.stack([camera.camera_to_world for camera in cameras])
@@ -44,7 +46,6 @@ class Rig(nn.Module):
         self.shift = nn.Parameter(torch.zeros(len(cameras), 3))
         """In camera axes."""
         self.log_exposure = nn.Parameter(torch.zeros(len(cameras), 1))
-        self.response = nn.Parameter(torch.zeros(2))
         self.log_tint = nn.Parameter(torch.zeros(len(cameras), 3))
 
     def poses(self) -> tuple[Tensor, Tensor]:
@@ -58,11 +59,6 @@ class Rig(nn.Module):
     def gains(self) -> Tensor:
         """Exposure and white balance, 3×V."""
         return (self.log_exposure + self.log_tint).exp().T
-
-    def respond(self, colour: Tensor) -> Tensor:
-        """The camera's tone curve: a parabola in log-log, which leaves mid grey where it is."""
-        stops = ((colour.clamp(min=0) + 0.01) / 0.19).log()
-        return colour * (stops * (self.response[0] + 0.3 * self.response[1] * stops)).exp()
 
     @torch.no_grad()
     def hold_frame(self) -> None:

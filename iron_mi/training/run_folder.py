@@ -27,7 +27,9 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        raise InputError(folder, "another iron-mi is writing to it", "Wait for it, or choose another folder.") from None
+        raise InputError(
+            folder, "another iron-mi is writing to it", "Wait for it, or choose another folder."
+        ) from None
     try:
         yield
     finally:
@@ -38,7 +40,9 @@ def digest(*parts: Any) -> str:
     """A fingerprint of arrays, bytes and text."""
     total = hashlib.sha256()
     for part in parts:
-        total.update(part.encode() if isinstance(part, str) else part if isinstance(part, bytes) else part.ravel().data)
+        total.update(
+            part.encode() if isinstance(part, str) else part if isinstance(part, bytes) else part.ravel().data
+        )
     return total.hexdigest()
 
 
@@ -47,7 +51,11 @@ class RunFolder:
         self.path, self.overwrite = path, overwrite
         self.reconstruction, self.asset = path / FILE_NAME, path / "asset"
         self.checkpoint, self.record = path / "checkpoint.safetensors", path / "fit.json"
-        self.preview, self.report, self.metrics = path / "preview.png", path / "report.html", path / "metrics.json"
+        self.preview, self.report, self.metrics = (
+            path / "preview.png",
+            path / "report.html",
+            path / "metrics.json",
+        )
         self.capture = path / "capture"
         self._stored: dict[str, Any] = {}
         if overwrite:
@@ -73,7 +81,9 @@ class RunFolder:
         identity = json.loads(json.dumps(identity))
         if self._stored and (self.checkpoint.exists() or self.reconstruction.exists()):
             if changed := [key for key, value in identity.items() if self._stored.get(key) != value]:
-                raise InputError(self.path, f"it holds an unfinished fit with other {' and '.join(changed)}", _AFRESH)
+                raise InputError(
+                    self.path, f"it holds an unfinished fit with other {' and '.join(changed)}", _AFRESH
+                )
         elif self.overwrite:
             for product in self._products():
                 if product.is_dir():

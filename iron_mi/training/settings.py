@@ -16,43 +16,49 @@ Span = tuple[float, float]
 class VolumeSettings:
     """Stage 1, which finds the topology."""
 
-    steps: int = 1200
+    steps: int = 1000
     rays: int = 2048
     samples: int = 8
     shading: Literal["brdf", "radiance"] = "brdf"
-    sharpness: Span = (30.0, 250.0)
+    sharpness: Span = (32.0, 330.0)
     """NeuS's s. It is learned instead, from the first value, where the two are equal."""
     shape_rate: Span = (0.03, 0.005)
     material_rate: Span = (0.01, 0.005)
-    eikonal: float = 0.02
+    eikonal: float = 0.01
     smoothness: float = 0.0005
+    emptiness: float = 0.03
+    """At first, a pixel that looks like the room is taken for the room."""
+    points: float = 0.3
+    """The pull of structure-from-motion points, which show how deep the hollows are."""
 
 
 @dataclass(frozen=True)
 class SurfaceSettings:
     """Stage 2, which refines the shape and separates the materials."""
 
-    steps: int = 1500
+    steps: int = 1600
     tiles: int = 48
     tile_pixels: int = 16
-    subsamples: int = 1
-    """Samples along a pixel's side."""
     pixel_filter: float = 0.5
     """The photographs' blur: a Gaussian's standard deviation, in pixels."""
     pyramid_levels: int = 3
     ssim: float = 0.02
-    eikonal: float = 0.0005
+    eikonal: float = 0.001
     roughness_range: float = 0.01
     smoothness: float = 0.0002
-    gloss_smoothness: float = 0.001
-    shape_rate: Span = (0.006, 0.0005)
-    material_rate: Span = (0.01, 0.001)
+    material_priors: float = 0.001
+    """Smooth gloss, albedos below one, and a specular albedo near one."""
+    shape_rate: Span = (0.008, 0.0006)
+    material_rate: Span = (0.012, 0.001)
+    carving_share: float = 0.45
+    """For this share of the stage, the surface is pressed inwards wherever the photographs allow it."""
+    carving_rate: float = 0.001
     edges: bool = True
     walk_steps: int = 4
     max_depth: int = 4
     """As in Mitsuba's `path`: 2 is the paper's direct light."""
     proxy_resolution: int = 192
-    proxy_lifetime: int = 30
+    proxy_lifetime: int = 32
     """Steps between rebuilds of the mesh that rays are traced against."""
 
 
@@ -79,7 +85,7 @@ PRESETS: dict[Preset, Settings] = {
         _DEFAULT,
         fields=FieldConfig(sdf_levels=(8, 16, 32, 64, 128), material_levels=(16, 48, 128, 256), material_rows=1 << 19),
         volume=VolumeSettings(steps=300),
-        surface=SurfaceSettings(steps=350, proxy_resolution=128),
+        surface=SurfaceSettings(steps=350, carving_share=0.0, proxy_resolution=128),
         mesh_resolution=192,
         faces=20_000,
         texture_size=1024,
@@ -90,11 +96,11 @@ PRESETS: dict[Preset, Settings] = {
         fields=FieldConfig(kind="paper"),
         volume=VolumeSettings(
             steps=100_000, rays=512, samples=128, shading="radiance", sharpness=(20.0, 20.0),
-            shape_rate=(5e-4, 2.5e-5), material_rate=(5e-4, 2.5e-5), eikonal=0.1, smoothness=0.0,
+            shape_rate=(5e-4, 2.5e-5), material_rate=(5e-4, 2.5e-5), eikonal=0.1, smoothness=0.0, emptiness=0.0,
         ),
         surface=SurfaceSettings(
             steps=50_000, tiles=1, tile_pixels=128, pixel_filter=0.0, pyramid_levels=4, ssim=1.0, eikonal=0.1,
-            roughness_range=0.1, smoothness=0.0, gloss_smoothness=0.0, shape_rate=(1e-5, 1e-5),
+            roughness_range=0.1, smoothness=0.0, material_priors=0.0, shape_rate=(1e-5, 1e-5),
             material_rate=(1e-4, 1e-4), walk_steps=16, max_depth=2, proxy_resolution=256,
         ),
         calibrate=False,

@@ -88,7 +88,9 @@ class Trainer:
             position.steps[index], position.seconds[index] = position.step, position.seconds[index] + spent
             advance = 1 / self.planned[index]
             if deadline is not None:
-                advance = (1 - self.fraction_done) * spent / max(deadline - now + spent, spent) / self.shares[index]
+                advance = (
+                    (1 - self.fraction_done) * spent / max(deadline - now + spent, spent) / self.shares[index]
+                )
             position.progress = min(position.progress + advance, 1.0)
             curve = position.losses[index]
             curve += [mean] * (int(position.progress * CURVE_POINTS) - len(curve))
@@ -108,5 +110,7 @@ class Trainer:
                 f"The fit broke down: {error}. Most likely the cameras do not match the photographs, or the "
                 "object is outside the bounds. Check both with `iron-mi inspect`."
             ) from error
-        self.position = Position(**load_checkpoint(self.checkpoint, self.problem) | {"recoveries": recoveries})
+        self.position = Position(
+            **load_checkpoint(self.checkpoint, self.problem) | {"recoveries": recoveries}
+        )
         self.problem.shape.forget_grid()

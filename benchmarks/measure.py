@@ -1,0 +1,52 @@
+"""What the benchmarks share: running a command for its time and memory, and the outside scorer."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+IRON_MI = [sys.executable, "-P", "-m", "iron_mi"]
+
+
+def run(*command: object) -> tuple[str, float, float]:
+    """Standard output, wall seconds and peak resident gigabytes of a whole process."""
+    start = time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True)
+    assert process.stdout is not None
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), process.args)
+    return (
+        output,
+        time.perf_counter() - start,
+        usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+    )
+
+
+def score(capture: Path, folder: Path, acceptance: Path | None, envmap: Path | None) -> dict[str, Any]:
+    """By the acceptance scripts where they are given, and otherwise by `iron-mi eval`."""
+    relight = ["--envmap", envmap] if envmap and (capture / "relit").is_dir() else []
+    if acceptance is None:
+        return json.loads(run(*IRON_MI, "eval", folder, "--against", capture, *relight)[0])
+    arguments = ["--asset", folder / "asset", "--flash", folder / "flash"]
+    run(*IRON_MI, "render", folder, "--cameras", capture / "test", "-o", folder / "flash")
+    if relight:
+        run(
+            *IRON_MI,
+            "render",
+            folder,
+            "--cameras",
+            capture / "relit",
+            "-o",
+            folder / "relit",
+            *relight,
+            "--hide-envmap",
+        )
+        arguments += ["--relit", folder / "relit"]
+    return json.loads(run(sys.executable, acceptance / "score.py", capture, *arguments)[0])

@@ -1,0 +1,47 @@
+"""Seconds a step and kernels compiled, for the default preset beside the paper's, and the peak memory so far."""
+
+import argparse
+import json
+import resource
+import time
+from pathlib import Path
+
+import drjit as dr
+
+from iron_mi.backend import activate, serial_torch
+from iron_mi.capture import CaptureOptions, load_photographs, read_capture
+from iron_mi.training.problem import Problem
+from iron_mi.training.settings import PRESETS, Preset
+from iron_mi.training.trainer import STAGES
+
+TIMED_STEPS: dict[Preset, int] = {"default": 60, "paper": 1}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("capture", type=Path)
+    capture = read_capture(parser.parse_args().capture)
+    photographs, figures = load_photographs(capture, CaptureOptions()), {}
+    activate()
+    for preset, steps in TIMED_STEPS.items():
+        with serial_torch(preset != "paper"), dr.scoped_set_flag(dr.JitFlag.KernelHistory):
+            problem = Problem(capture, photographs, range(len(capture.views)), PRESETS[preset])
+            for kind in STAGES:
+                stage, warm = kind(problem), min(steps, 6)
+                for number in range(warm + steps):
+                    if number == warm:
+                        dr.kernel_history_clear()
+                        start = time.perf_counter()
+                    stage.step(number, 0.6)
+                figures[f"{preset}, {stage.name}"] = {
+                    "step_seconds": (time.perf_counter() - start) / steps,
+                    "compiled": sum(
+                        not kernel["cache_hit"] for kernel in dr.kernel_history([dr.KernelType.JIT])
+                    ),
+                    "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+                }
+    print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,110 @@
+import errno
+import json
+import shutil
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import mitsuba as mi
+import numpy as np
+import pytest
+import trimesh
+from scipy.ndimage import map_coordinates
+from skimage.measure import marching_cubes
+
+import iron_mi
+from iron_mi.asset import SurfaceSamples
+from iron_mi.asset import folder as asset_folder
+from iron_mi.asset.atlas import faces_at, signed_areas, unwrap
+from iron_mi.asset.baking import bake
+from iron_mi.asset.simplify import euler_number, is_closed, simplify
+from iron_mi.evaluation.metrics import psnr, topology
+from iron_mi.pictures import to_srgb
+
+
+def probe_sphere(points):
+    normal = points / np.linalg.norm(points, axis=1, keepdims=True)
+    return SurfaceSamples(normal, normal, normal / 2 + 0.5, np.ones_like(normal), 0.3 + 0.2 * normal[:, 0])
+
+
+def test_textures_show_no_seam_and_faces_straddle_the_surface(variant):
+    ball = trimesh.creation.icosphere(5)
+    baked = bake(np.array(ball.vertices), np.array(ball.faces), probe_sphere, 2000, 256)
+    u, v = baked.atlas.uv.T  # every seam vertex is here
+    found = map_coordinates(baked.alpha, [(1 - v) * 256 - 0.5, u * 256 - 0.5], order=1, mode="grid-wrap")
+    np.testing.assert_allclose(found, probe_sphere(baked.vertices[baked.atlas.vertex]).alpha, atol=0.006)
+    assert trimesh.Trimesh(baked.vertices, baked.faces).volume == pytest.approx(4 / 3 * np.pi, rel=1e-3)
+
+
+def test_simplifying_keeps_a_thin_walled_tube_closed_far_from_the_origin():
+    x, y, z = np.mgrid[-1:1:120j, -1:1:120j, -1:1:120j]
+    vertices, faces, _, _ = marching_cubes(np.maximum(abs(np.hypot(x, y) - 0.7) - 0.015, abs(z) - 0.6), 0)
+    fewer = simplify(vertices.astype(float) * 1e-3 + 1e3, faces, 3000)
+    assert is_closed(fewer[1])
+    assert euler_number(*fewer) == 0
+    assert len(fewer[1]) < 6000
+
+
+def test_a_spiral_gets_charts_that_neither_overlap_nor_mirror(variant):
+    angle, radius = np.meshgrid(np.linspace(0, 6 * np.pi, 200), np.linspace(0.5, 1, 10), indexing="ij")
+    points = np.stack([radius * np.cos(angle), radius * np.sin(angle), 0.04 * angle], -1).reshape(-1, 3)
+    corner = np.arange(2000).reshape(200, 10)[:-1, :-1].reshape(-1, 1)
+    faces = trimesh.geometry.triangulate_quads(corner + np.array([0, 1, 11, 10]))
+    atlas = unwrap(points, faces, 512)
+    np.testing.assert_array_equal(faces_at(atlas, atlas.uv[atlas.faces].mean(1))[0], np.arange(len(faces)))
+    np.testing.assert_array_equal(atlas.vertex[atlas.faces], faces)
+    assert (signed_areas(atlas) > 0).all()
+
+
+@pytest.fixture
+def exported(stored, tmp_path):
+    iron_mi.load(stored).export(tmp_path / "first", faces=3000, texture_size=256)
+    return Path(shutil.move(tmp_path / "first", tmp_path / 'moved <&> "here"'))
+
+
+def test_a_moved_asset_looks_the_same_in_each_of_its_forms(exported, tmp_path):
+    neural = mi.load_file(str(exported / "scene.xml"))
+    wanted = to_srgb(mi.render(neural, spp=16))
+    command = [Path(sys.executable).with_name("mitsuba"), "-m", "scalar_rgb", "-o", tmp_path / "stock.exr"]
+    subprocess.run([*command, exported / "stock.xml"], check=True, capture_output=True)
+    assert wanted.max() > 0.3
+    assert psnr(to_srgb(mi.Bitmap(str(tmp_path / "stock.exr"))), wanted) > 42
+    result = iron_mi.load(exported)
+    camera = result._notes.camera.resized(96, 96)
+    assert psnr(*(to_srgb(result.render(camera, baked=baked)) for baked in (True, False))) > 42
+    assert topology(trimesh.load_mesh(exported / "mesh.obj")) == {"euler": 0, "bodies": 1, "watertight": True}
+
+
+def test_the_glb_holds_the_mesh_and_pbr_materials(exported):
+    content = (exported / "model.glb").read_bytes()
+    document = json.loads(content[20 : 20 + struct.unpack("<I", content[12:16])[0]])
+    assert set(document["materials"][0]["extensions"]) == {"KHR_materials_ior", "KHR_materials_specular"}
+    (mesh,) = trimesh.load_scene(exported / "model.glb").geometry.values()
+    assert mesh.volume == pytest.approx(trimesh.load_mesh(exported / "mesh.obj").volume, rel=1e-4)
+    alpha = np.array(mi.Bitmap(str(exported / "roughness.exr")), float).squeeze()
+    np.testing.assert_allclose(
+        np.array(mesh.visual.material.metallicRoughnessTexture)[..., 1] / 255, alpha**0.5, atol=0.003
+    )
+
+
+def test_a_full_disk_leaves_the_asset_whole_and_a_second_export_keeps_added_files(exported, monkeypatch):
+    (exported / "mine.blend").write_text("work")
+    before = {path.name: path.read_bytes() for path in exported.iterdir()}
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(iron_mi.InputError, match="No space left"):
+        patch.setattr(asset_folder, "write_glb", full)
+        iron_mi.load(exported).export(faces=500)
+    assert {path.name: path.read_bytes() for path in exported.iterdir()} == before
+    iron_mi.load(exported).export(faces=500)
+    assert (exported / "mine.blend").read_text() == "work"
+    assert len(trimesh.load_mesh(exported / "mesh.obj").faces) < 1000
+
+
+def test_a_folder_that_is_no_asset_is_left_alone(stored, tmp_path):
+    (tmp_path / "notes.txt").touch()
+    with pytest.raises(iron_mi.InputError, match="is not an asset"):
+        iron_mi.load(stored).export(tmp_path)

@@ -1,0 +1,131 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import imageio.v3 as iio
+import pytest
+
+from iron_mi.cli.main import main
+
+COMMAND = [sys.executable, "-P", "-m", "iron_mi"]
+
+
+@pytest.fixture(scope="module")
+def capture(root, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli") / "capture"
+    assert (
+        main(
+            [
+                "synth",
+                str(root / "scenes/bagel.xml"),
+                "-o",
+                str(folder),
+                "--views",
+                "12",
+                "--test-views",
+                "2",
+                "--size",
+                "48",
+            ]
+        )
+        == 0
+    )
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        ("fit", "iron-mi fit --help"),
+        ("frobnicate", "frobnicate"),
+        ("fit nowhere -o {tmp}/run", "nowhere"),
+        ("fit {capture}/train -o {tmp}/run --preset best", "best"),
+        ("fit {capture}/train -o {tmp}/run --minutes -1", "--minutes"),
+        ("fit {capture}/train -o {tmp}/run --holdout 1", "--holdout"),
+        ("fit {capture}/train -o {tmp}/run --radius 0", "--radius"),
+        ("fit {capture}/train -o {stored}/run", "cannot be written"),
+        ("fit {capture}/test -o {tmp}/run", "test"),
+        ("render {tmp} -o {tmp}/out", "no such reconstruction"),
+        ("render {stored} -o {tmp}/out --envmap {stored}", "cannot be read as a picture"),
+        ("render {stored} -o {capture}/test/image --cameras {capture}/test", "would replace the photographs"),
+        ("export {stored} -o {tmp}/asset --faces 3", "--faces"),
+        ("eval {stored}", "nothing to score against"),
+        ("synth {stored} -o {tmp}/capture", "cannot load"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(arguments, named, capture, stored, tmp_path, capsys):
+    assert (
+        main([word.format(tmp=tmp_path, capture=capture, stored=stored) for word in arguments.split()]) == 2
+    )
+    (line,) = capsys.readouterr().err.splitlines()
+    assert named in line
+
+
+def test_render_and_eval(capture, stored, tmp_path, capsys):
+    assert (
+        main(["render", str(stored), "--cameras", str(capture / "test"), "-o", str(tmp_path / "flash")]) == 0
+    )
+    found, wanted = (
+        iio.imread(folder / "1.png") / 255 for folder in (tmp_path / "flash", capture / "test/image")
+    )
+    assert abs(found - wanted).mean() < 0.01 < wanted.mean()
+    iio.imwrite(tmp_path / "sky.png", iio.imread(capture / "test/image/0.png") | 128)
+    for name, flags, black in ("shown", [], False), ("hidden", ["--hide-envmap"], True):
+        turntable = [
+            "--frames",
+            "2",
+            "--size",
+            "32",
+            "--spp",
+            "4",
+            "--envmap",
+            str(tmp_path / "sky.png"),
+            *flags,
+        ]
+        assert main(["render", str(stored), "-o", str(tmp_path / name), *turntable]) == 0
+        picture = iio.imread(tmp_path / name / "0001.png")
+        assert (picture[0, 0].max() == 0) == black
+        assert picture[16, 16].max() > 30
+    capsys.readouterr()
+    assert main(["eval", str(stored), "--against", str(capture)]) == 0
+    scores = json.loads(capsys.readouterr().out)
+    assert scores["chamfer"] < 0.005
+    assert scores["flash_psnr"] > 35
+
+
+def test_a_killed_fit_resumes(capture, tmp_path):
+    fit = [*COMMAND, "fit", capture / "train", "-o", tmp_path, "--preset", "draft", "--minutes", "0.5"]
+    for awaited, ending, status in (
+        ("preview.png", signal.SIGTERM, 1),
+        ("checkpoint.safetensors", signal.SIGKILL, -9),
+    ):
+        process = subprocess.Popen(fit, stderr=subprocess.PIPE, text=True)
+        while not (tmp_path / awaited).exists() and process.poll() is None:
+            time.sleep(0.05)
+        process.send_signal(ending)
+        assert "Traceback" not in process.communicate()[1]
+        assert process.returncode == status
+    assert "Resuming at" in subprocess.run(fit, capture_output=True, text=True, check=True).stderr
+    assert (tmp_path / "asset" / "model.glb").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "said"), [("--help", 0, "usage"), ("doctor", 1, "LLVM"), ("export x", 1, "LLVM")]
+)
+def test_without_a_back_end(arguments, status, said):
+    environment = os.environ | {"DRJIT_LIBLLVM_PATH": os.devnull, "CUDA_VISIBLE_DEVICES": ""}
+    done = subprocess.run([*COMMAND, *arguments.split()], capture_output=True, text=True, env=environment)
+    assert done.returncode == status
+    assert said in done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+
+
+def test_help_imports_no_torch():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "fit", "--help"], capture_output=True, text=True
+    )
+    assert "--no-edges" in done.stdout
+    assert " torch" not in done.stderr

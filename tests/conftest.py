@@ -1,0 +1,64 @@
+from pathlib import Path
+
+import mitsuba as mi
+import numpy as np
+import pytest
+import torch
+
+from iron_mi import Camera
+from iron_mi.backend import available_variants, torch_device
+from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.model import Model
+from iron_mi.plugins.cameras import sensor_dict
+
+ROOT = Path(__file__).resolve().parents[1]
+torch.set_num_threads(1)
+
+
+@pytest.fixture(params=available_variants())
+def variant(request):
+    mi.set_variant(request.param)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the acceptance data is not beside the checkout")
+    return folder
+
+
+@pytest.fixture
+def stored(variant):
+    """A tiny reconstruction in format version 1: a bagel."""
+    return ROOT / "tests" / "data" / "version1.safetensors"
+
+
+@pytest.fixture
+def sphere(variant):
+    """Untrained networks: a grey sphere of radius 0.5."""
+    torch.manual_seed(0)
+    config = FieldConfig(sdf_levels=(4, 8, 16), material_levels=(4, 16))
+    return Model(config).to(torch_device())
+
+
+@pytest.fixture
+def look(variant):
+    """Makes a sensor at `eye` that looks at the origin."""
+
+    def make(eye=(0, 0.5, 2.5), size=48, **film):
+        pose = np.array(mi.ScalarTransform4f().look_at(eye, [0, 0, 0], [0, 1, 0]).matrix) @ np.diag(
+            [-1, -1, 1, 1]
+        )
+        K = np.array([[1.5 * size, 0, 0.48 * size], [0, 1.4 * size, 0.53 * size], [0, 0, 1]])
+        description = sensor_dict(Camera(size, size, K, pose))
+        description["film"] |= film
+        return mi.load_dict(description)
+
+    return make

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+import trimesh
+
+from iron_mi.backend import torch_device
+from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.lattice import extract_surface, main_bodies
+from iron_mi.fields.model import Model
+
+
+@pytest.mark.parametrize("kind", ["grid", "paper"])
+def test_the_gradient_is_the_derivative_of_the_distance(variant, kind):
+    torch.manual_seed(0)
+    model = Model(FieldConfig(kind, sdf_levels=(4, 8), material_levels=(4,))).to(torch_device())
+    if kind == "grid":
+        for weights in model.sdf.parameters():
+            weights.data.normal_(0, 0.5)
+    points = (torch.rand(3, 100, device=model.device) - 0.5).requires_grad_()
+    (wanted,) = torch.autograd.grad(model.sdf.distance(points).sum(), points)
+    torch.testing.assert_close(model.sdf.local(points.detach()).gradient, wanted, atol=1e-4, rtol=1e-4)
+
+
+def test_the_paper_networks_are_those_of_its_appendix():
+    model = Model(FieldConfig("paper"))
+
+    def inputs(network):
+        return [layer.in_features for layer in network.hidden]
+
+    assert inputs(model.sdf.mlp) == [39, 256, 256, 256, 256 + 39, 256, 256, 256]
+    assert model.sdf.mlp.head.out_features == 257
+    assert inputs(model.materials.diffuse) == [349, 256, 256, 256, 256 + 349, 256, 256, 256]
+    assert inputs(model.materials.specular) == inputs(model.materials.roughness) == [298, 256, 256, 256]
+
+
+def test_the_initial_surface_is_a_closed_outward_sphere(sphere):
+    mesh = trimesh.Trimesh(*extract_surface(sphere, 128))
+    assert mesh.is_watertight
+    assert mesh.volume == pytest.approx(np.pi / 6, rel=2e-3)
+
+
+def test_a_surface_that_leaves_the_bounds_is_closed_there(sphere):
+    sphere.sdf.initial_radius = 2
+    mesh = trimesh.Trimesh(*extract_surface(sphere, 64))
+    assert mesh.is_watertight
+    assert np.linalg.norm(mesh.vertices, axis=1).max() < 1
+
+
+def test_debris_and_voids_go_but_a_second_object_stays():
+    def ball(radius, x, subdivisions):
+        return trimesh.creation.icosphere(subdivisions, radius).apply_translation([x, 0, 0])
+
+    void = ball(0.2, -0.4, 3)
+    void.invert()
+    parts = [ball(0.3, -0.4, 4), ball(0.2, 0.3, 3), ball(0.02, 0, 1), void, ball(0.2, 0.79, 3)]
+    whole = trimesh.util.concatenate(parts)
+    kept = trimesh.Trimesh(*main_bodies(np.array(whole.vertices), np.array(whole.faces)))
+    assert kept.volume == pytest.approx(parts[0].volume + parts[1].volume)

@@ -1,0 +1,150 @@
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import pytest
+import torch
+
+from iron_mi.evaluation.metrics import psnr
+from iron_mi.pictures import to_srgb
+from iron_mi.plugins.handles import shape_dict
+
+EYE = [0, 0.5, 2.5]
+
+
+def render(objects, sensor, integrator, spp=16):
+    scene = mi.load_dict({"type": "scene", **objects})
+    return np.array(mi.render(scene, sensor=sensor, integrator=mi.load_dict(integrator), spp=spp))
+
+
+def path_traced(objects, sensor, max_depth=2, light=EYE):
+    lamp = {"lamp": {"type": "point", "position": light, "intensity": 12.0}}
+    return render(objects | lamp, sensor, {"type": "path", "max_depth": max_depth}, 1024)
+
+
+def plastic(kind):
+    return {"type": kind, "distribution": "ggx", "alpha": 0.2, "diffuse_reflectance": 0.6}
+
+
+def test_agrees_with_stock_path_on_a_sphere(sphere, look):
+    found = render(
+        {"a": shape_dict(sphere, bsdf=plastic("neural_roughplastic"))},
+        look(),
+        {"type": "flash", "intensity": 12.0},
+    )
+    wanted = path_traced({"a": {"type": "sphere", "radius": 0.5, "bsdf": plastic("roughplastic")}}, look())
+    assert psnr(to_srgb(found), to_srgb(wanted)) > 50
+
+
+def test_bounces_and_shadows_agree_with_stock_path_among_other_shapes(sphere, look):
+    wall = {
+        "type": "rectangle",
+        "to_world": mi.ScalarTransform4f().translate([0, 0, -0.5]),
+        "bsdf": plastic("roughplastic"),
+    }
+    ours = {"wall": wall, "a": shape_dict(sphere, bsdf=plastic("neural_roughplastic"), resolution=128)}
+    stock = {"wall": wall, "a": {"type": "sphere", "radius": 0.5, "bsdf": plastic("roughplastic")}}
+    wanted = to_srgb(path_traced(stock, look(), 4, light=[0.8, 0.5, 2.5]))
+    flash = {"type": "flash", "intensity": 12.0, "offset": [0.8, 0, 0]}
+    with_bounces, without = (to_srgb(render(ours, look(), flash | {"max_depth": d}, 64)) for d in (4, 2))
+    assert psnr(with_bounces, wanted) > max(42, psnr(without, wanted) + 4)
+
+
+@pytest.mark.parametrize("integrator", [{"type": "flash", "max_depth": 3}, {"type": "flash_volume"}])
+def test_a_crop_equals_the_same_pixels_of_the_full_frame(stored, look, integrator):
+    objects = {"a": mi.load_dict({"type": "neural_sdf", "filename": str(stored), "resolution": 96})}
+    full = render(objects, look((0, 2, 2)), integrator, 4)
+    crop = render(
+        objects,
+        look((0, 2, 2), crop_offset_x=7, crop_offset_y=15, crop_width=20, crop_height=17),
+        integrator,
+        4,
+    )
+    assert crop.max() > 0.1
+    np.testing.assert_allclose(crop, full[15:32, 7:27], atol=2e-4)
+
+
+def test_aovs(sphere, look):
+    integrator = {"type": "flash", "aovs": "depth,normal,diffuse,specular,roughness,edge"}
+    image = render(
+        {"a": shape_dict(sphere)}, look((0, 0, 2.5), size=100, rfilter={"type": "box"}), integrator, 1
+    )
+    np.testing.assert_allclose(image[53, 48, 3:], [2, 0, 0, 1, *[0.36] * 3, 1, 1, 1, 0.265, 0], atol=0.02)
+    rows, columns = np.nonzero(image[..., -1])
+    radii = np.hypot((columns + 0.5 - 48) / 150, (rows + 0.5 - 53) / 140)
+    assert len(rows) > 230  # a ring of about 186 pixels, 1.4 wide
+    np.testing.assert_allclose(radii, np.tan(np.arcsin(0.2)), atol=0.8 / 140)
+
+
+def test_volume_rendering_converges_on_the_surface(sphere, look):
+    sphere.lighting.fill.table.data.fill_(-1)
+    objects = {"a": shape_dict(sphere)}
+    volume = render(objects, look(), {"type": "flash_volume", "sharpness": 2000.0})
+    assert psnr(to_srgb(volume), to_srgb(render(objects, look(), {"type": "flash"}))) > 42
+
+
+def derivatives(model, objects, sensor, integrator, weights, step, weighting):
+    """Of a weighted sum of the picture along a random direction: by mi.render, and by finite differences."""
+    scene, integrator = mi.load_dict({"type": "scene", **objects}), mi.load_dict(integrator)
+    params = mi.traverse(scene)
+    torch.manual_seed(1)
+    direction = 1 + torch.randn_like(weights)
+    image = mi.render(scene, params, sensor=sensor, integrator=integrator, spp=4)
+    dr.backward(dr.sum(image * mi.TensorXf(np.float32(weighting(np.array(image)))), axis=None))
+    weighted = weighting(np.array(image))
+
+    def shifted(amount):
+        weights.data += amount * direction
+        params.set_dirty("a.weights")
+        params.update()
+        value = (
+            np.array(mi.render(scene, sensor=sensor, integrator=integrator, spp=4), float) * weighted
+        ).sum()
+        weights.data -= amount * direction
+        return value
+
+    return (weights.grad * direction).sum().item(), (shifted(step) - shifted(-step)) / (2 * step)
+
+
+def interior(image):
+    mask = np.zeros_like(image)
+    mask[18:33, 15:30, :3] = np.linspace(0.2, 1, 15)[:, None]
+    return mask
+
+
+def opacity(image):
+    return np.ones_like(image) * [0, 0, 0, 1]
+
+
+@pytest.mark.parametrize(
+    "integrator", [{"type": "flash"}, {"type": "flash_volume", "samples": 64, "sharpness": 50.0}]
+)
+@pytest.mark.parametrize("part", ["sdf", "materials"])
+def test_interior_gradients_agree_with_finite_differences(sphere, look, part, integrator):
+    sphere.materials.grid.table.data[:, :3].normal_(0, 0.1)
+    table, objects = getattr(sphere, part).grid.table, {"a": shape_dict(sphere, resolution=128)}
+    found, wanted = derivatives(sphere, objects, look(), integrator, table, 1e-3, interior)
+    assert found == pytest.approx(wanted, rel=0.03)
+
+
+def test_edge_gradients_agree_with_finite_differences(sphere, look):
+    arguments = sphere, {"a": shape_dict(sphere, resolution=128)}, look(pixel_format="rgba")
+    found, wanted = derivatives(*arguments, {"type": "flash"}, sphere.sdf.grid.table, 5e-3, opacity)
+    assert found == pytest.approx(wanted, rel=0.03)
+    sphere.zero_grad()
+    assert (
+        derivatives(*arguments, {"type": "flash", "edges": False}, sphere.sdf.grid.table, 5e-3, opacity)[0]
+        == 0
+    )
+
+
+def test_edge_gradients_where_one_surface_hides_another(sphere, look):
+    behind = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0, 0, -1]).scale(3)}
+    objects = {"a": shape_dict(sphere, resolution=128), "behind": behind}
+
+    def depth(image):
+        return np.ones_like(image) * [0, 0, 0, 1]
+
+    found, wanted = derivatives(
+        sphere, objects, look(), {"type": "flash", "aovs": "depth"}, sphere.sdf.grid.table, 5e-3, depth
+    )
+    assert found == pytest.approx(wanted, rel=0.05)

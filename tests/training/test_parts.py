@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from iron_mi.backend import torch_device
+from iron_mi.fields.grid import GridEncoding
+from iron_mi.rendering import turntable
+from iron_mi.training import losses
+from iron_mi.training.grid_adam import GridAdam
+from iron_mi.training.rig import Rig
+
+
+def test_grid_adam_moves_only_what_has_a_gradient(variant):
+    grid = GridEncoding((2, 4), 4, 1, [1 << 10] * 2).to(torch_device())
+    optimiser, row = GridAdam(grid), grid.starts[1] + 3
+    grid.table.grad[0, 1], grid.table.grad[row, 2], grid.table.grad[1, 0] = 5, -0.01, torch.nan
+    optimiser.step([0.1, 0.01])
+    optimiser.step([0.1, 0.01])
+    wanted = torch.zeros_like(grid.table)
+    wanted[0, 1], wanted[row, 2] = -0.2, 0.02  # (1 − β₁) / √(1 − β₂) = 2
+    torch.testing.assert_close(grid.table.data, wanted)
+    assert not grid.table.grad.any()
+
+
+def test_a_clipped_pixel_is_a_lower_bound():
+    photograph, render = torch.tensor([1.0, 1.0, 0.5]), torch.tensor([3.0, 0.2, 3.0])
+    assert losses.unclip(photograph, render, torch.tensor(1.0)).tolist() == [3.0, 1.0, 0.5]
+
+
+def test_the_pyramid_weighs_a_broad_error_above_a_fine_one():
+    broad = torch.full((1, 16, 16), 0.01)
+    fine = broad * (-1) ** torch.arange(16)
+    assert losses.pyramid_l2(broad, 3) == pytest.approx(3e-4)
+    assert losses.pyramid_l2(fine, 3) == pytest.approx(1e-4, rel=0.05)
+
+
+def test_ssim_of_flat_and_of_equal_pictures():
+    a, b, noise = torch.full((16, 16), 0.2), torch.full((16, 16), 0.4), torch.rand(16, 16)
+    assert losses.dissimilarity(a, b) == pytest.approx(0.2, abs=1e-3)
+    assert losses.dissimilarity(noise, noise) == pytest.approx(0, abs=1e-5)
+    assert losses.dissimilarity(noise, 1 - noise) > 1.5
+
+
+def test_priors():
+    assert losses.eikonal(torch.tensor([[0.0, 3], [1, 0], [0, 0]])) == pytest.approx(2)
+    assert losses.roughness_range(torch.tensor([0.1, 0.9])) == pytest.approx(0.2)
+
+
+def test_corrections_cannot_carry_the_object_out_of_its_frame():
+    centre = np.array([3.0, 4, 5])
+    cameras = turntable(centre, 2.0, np.array([0, 1, 0]), 7, 32)
+    rig = Rig(cameras, [0] * 7, centre, 2.0)
+    rig.orbit.data[0] = torch.tensor([0.01, 0.02, 0])
+    turned = Rotation.from_rotvec([0.01, 0.02, 0]).apply(cameras[0].camera_to_world[:3, 3] - centre) + centre
+    np.testing.assert_allclose(rig.refined()[0].camera_to_world[:3, 3], turned, atol=1e-4)
+    rig.orbit.data[:] = 0.01
+    rig.shift.data[:, :2] = (rig.rotation.mT @ torch.tensor([0.1, 0.2, 0.3]))[:, :2]
+    rig.log_exposure.data[:] = 1
+    rig.hold_frame()
+    for found, wanted in zip(rig.refined(), cameras, strict=True):
+        np.testing.assert_allclose(found.camera_to_world, wanted.camera_to_world, atol=1e-3)
+    assert (rig.gains() == 1).all()
