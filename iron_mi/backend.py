@@ -69,9 +69,7 @@ def activate(threads: int | None = None) -> str:
         limit_threads(threads)
     usable = available_variants()
     if not usable:
-        raise BackendError(
-            f"There is no usable back end: {obstacle(CUDA)}, and {obstacle(LLVM)}. {llvm_remedy()}"
-        )
+        raise BackendError(f"There is no usable back end: {obstacle(CUDA)}, and {obstacle(LLVM)}. {llvm_remedy()}")
     if mi.variant() not in usable:
         mi.set_variant(usable[0])
     return mi.variant()
@@ -82,9 +80,7 @@ def require_jit_rgb(plugin: str) -> None:
     if variant not in (CUDA, LLVM):
         raise BackendError(f"{plugin} does not work in the variant {variant}. Use {LLVM} or {CUDA}.")
     if reason := obstacle(variant):
-        raise BackendError(
-            f"{plugin} cannot use {variant}: {reason}. {llvm_remedy() if variant == LLVM else ''}"
-        )
+        raise BackendError(f"{plugin} cannot use {variant}: {reason}. {llvm_remedy() if variant == LLVM else ''}")
 
 
 def torch_device() -> torch.device:

@@ -30,9 +30,7 @@ def _create(name: str, props: mi.Properties) -> Any:
     with _importing:
         if (name, mi.variant()) not in _classes:
             # Each variant has its own base classes, so the module has to run again.
-            module = (
-                importlib.reload(sys.modules[path]) if path in sys.modules else importlib.import_module(path)
-            )
+            module = importlib.reload(sys.modules[path]) if path in sys.modules else importlib.import_module(path)
             _classes[name, mi.variant()] = getattr(module, class_name)
     return _classes[name, mi.variant()](props)
 

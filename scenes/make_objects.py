@@ -74,9 +74,7 @@ OBJECTS: dict[str, tuple[Surface, tuple[int, int], Callable[[], np.ndarray]]] = 
 
 def write(name: str, folder: Path) -> None:
     surface, (around, across), texture = OBJECTS[name]
-    uv = np.stack(
-        np.meshgrid(np.linspace(0, 1, around + 1), np.linspace(0, 1, across + 1), indexing="ij"), -1
-    )
+    uv = np.stack(np.meshgrid(np.linspace(0, 1, around + 1), np.linspace(0, 1, across + 1), indexing="ij"), -1)
     points = surface(*(2 * np.pi * uv[:-1, :-1].transpose(2, 0, 1))).reshape(-1, 3)
     lines = ["v {:.5f} {:.5f} {:.5f}".format(*point) for point in points]
     grid = points.reshape(around, across, 3)
@@ -86,8 +84,7 @@ def write(name: str, folder: Path) -> None:
     for i, j in np.ndindex(around, across):
         quad = [(i, j), (i + 1, j), (i + 1, j + 1), (i, j + 1)]
         corners = [
-            "{0}/{1}/{0}".format(a % around * across + b % across + 1, a * (across + 1) + b + 1)
-            for a, b in quad
+            "{0}/{1}/{0}".format(a % around * across + b % across + 1, a * (across + 1) + b + 1) for a, b in quad
         ]
         lines.append("f " + " ".join(corners))
     folder.mkdir(parents=True, exist_ok=True)

@@ -28,7 +28,5 @@ def doctor() -> int:
     for name, state in rows.items():
         print(f"{name:<13}{state}")
     usable = backend.available_variants()
-    print(
-        f"Ready: fits will use {usable[0]}." if usable else f"No back end is usable. {backend.llvm_remedy()}"
-    )
+    print(f"Ready: fits will use {usable[0]}." if usable else f"No back end is usable. {backend.llvm_remedy()}")
     return 0 if usable else 1

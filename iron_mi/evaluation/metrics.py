@@ -70,7 +70,5 @@ def lpips(a: np.ndarray, b: np.ndarray) -> float | None:
     if (network := _perceptual_network()) is None:
         return None
     return float(
-        network(
-            *(torch.tensor(x, dtype=torch.float32).permute(2, 0, 1)[None] for x in (a, b)), normalize=True
-        )
+        network(*(torch.tensor(x, dtype=torch.float32).permute(2, 0, 1)[None] for x in (a, b)), normalize=True)
     )

@@ -55,9 +55,7 @@ def photograph_scene(
             done += samples
             if progress is not None:
                 progress(done / total)
-        write_iron_layout(
-            fresh / name, [View(f"{number}.png", camera) for number, camera in enumerate(cameras)]
-        )
+        write_iron_layout(fresh / name, [View(f"{number}.png", camera) for number, camera in enumerate(cameras)])
     if output.exists():
         output.rmdir()
     fresh.rename(output)
@@ -70,9 +68,7 @@ def _load_shapes(path: Path) -> list[Any]:
         raise InputError(
             path, f"Mitsuba cannot load it ({str(error).strip().splitlines()[-1]})", "Mend the scene."
         ) from error
-    shapes = (
-        [shape for shape in loaded.shapes() if not shape.is_emitter()] if isinstance(loaded, mi.Scene) else []
-    )
+    shapes = [shape for shape in loaded.shapes() if not shape.is_emitter()] if isinstance(loaded, mi.Scene) else []
     if not shapes:
         raise InputError(path, "it has no shape to photograph", "Give a <scene> with an object in it.")
     return shapes
@@ -89,17 +85,13 @@ def _triangles(shape: Any, path: Path) -> trimesh.Trimesh:
     try:
         points = np.array(shape.eval_parameterization(mi.Point2f(*dr.meshgrid(steps, steps))).p).T
     except RuntimeError as error:
-        raise InputError(
-            path, f"its {shape.class_name()} cannot be triangulated", "Replace it with a mesh."
-        ) from error
+        raise InputError(path, f"its {shape.class_name()} cannot be triangulated", "Replace it with a mesh.") from error
     corner = np.arange(TESSELLATION**2).reshape(TESSELLATION, -1)[:-1, :-1].reshape(-1, 1)
     quads = corner + np.array([0, 1, TESSELLATION + 1, TESSELLATION])
     return trimesh.Trimesh(points, trimesh.geometry.triangulate_quads(quads))
 
 
-def _cameras(
-    count: int, centre: np.ndarray, radius: float, size: int, generator: np.random.Generator
-) -> list[Camera]:
+def _cameras(count: int, centre: np.ndarray, radius: float, size: int, generator: np.random.Generator) -> list[Camera]:
     """Evenly spread over the sphere, on a Fibonacci spiral."""
     intrinsics = np.array([[FOCAL * size, 0, size / 2], [0, FOCAL * size, size / 2], [0, 0, 1]])
     cameras, phase = [], generator.uniform(0, 2 * np.pi)
@@ -120,9 +112,7 @@ def _shoot(shapes: list[Any], light: dict[str, Any], cameras: list[Camera], spp:
     }
     parts = {f"shape{index}": shape for index, shape in enumerate(shapes)}
     integrator = {"type": "path", "max_depth": 4, "hide_emitters": True}
-    scene = mi.load_dict(
-        {"type": "scene", "light": light, "camera": sensor, "integrator": integrator, **parts}
-    )
+    scene = mi.load_dict({"type": "scene", "light": light, "camera": sensor, "integrator": integrator, **parts})
     params = mi.traverse(scene)
     for number, camera in enumerate(cameras):
         params["camera.to_world"] = mi.Transform4f((camera.camera_to_world @ FLIP).tolist())

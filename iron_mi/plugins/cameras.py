@@ -48,8 +48,6 @@ def camera_of(sensor: Any) -> Camera:
         cy = height * (0.5 - params["principal_point_offset_y"][0])
         pose = sensor.world_transform()
     else:
-        raise InputError(
-            sensor.class_name(), "a flash cannot ride on this sensor", "Use pinhole or perspective."
-        )
+        raise InputError(sensor.class_name(), "a flash cannot ride on this sensor", "Use pinhole or perspective.")
     intrinsics = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
     return Camera(width, height, intrinsics, np.array(pose.matrix, float).reshape(4, 4) @ FLIP)

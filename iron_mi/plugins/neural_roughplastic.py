@@ -28,8 +28,8 @@ class NeuralRoughPlastic(mi.BSDF):
     | `diffuse_reflectance` | spectrum or texture | network, else 0.5 | |
     | `specular_reflectance` | spectrum or texture | network, else 1 | |
     | `alpha` | float or texture | network, else 0.1 | Roughness, 0.001 to 1 |
-    | `diffuse_scale`, `specular_scale`, `alpha_scale` | float, spectrum or texture | 1 | Factors on the three |
-    | `int_ior`, `ext_ior` | float, name or texture | polypropylene, air | A textured ratio is held to 1.01–2.61 |
+    | `diffuse_scale`, `specular_scale`, `alpha_scale` | float, spectrum or texture | 1 | Factors |
+    | `int_ior`, `ext_ior` | float, name or texture | polypropylene, air | Textured ratio: 1.01–2.61 |
     | `distribution` | string | `ggx` | Or `beckmann`, which is `roughplastic`'s default |
     | `nonlinear`, `sample_visible` | boolean | false, true | As in `roughplastic` |
     | `to_world` | transform | identity | Places the networks, on shapes other than `neural_sdf` |
@@ -60,14 +60,10 @@ class NeuralRoughPlastic(mi.BSDF):
         self.textures = {name: props.get_unbounded_texture(name) for name in _MATERIALS if name in props}
         self.textures |= {name: props.get_unbounded_texture(name, 1.0) for name in _SCALES}
         self.textures |= {name: props[name] for name in _IORS if isinstance(props.get(name), mi.Texture)}
-        self.iors = {
-            name: mi.lookup_ior(props, name, ior) for name, ior in _IORS.items() if name not in self.textures
-        }
+        self.iors = {name: mi.lookup_ior(props, name, ior) for name, ior in _IORS.items() if name not in self.textures}
         distribution = props.get("distribution", "ggx").lower()
         if distribution not in ("ggx", "beckmann"):
-            raise InputError(
-                "neural_roughplastic", f"distribution is {distribution!r}", "Choose ggx or beckmann."
-            )
+            raise InputError("neural_roughplastic", f"distribution is {distribution!r}", "Choose ggx or beckmann.")
         if any(ior <= 0 for ior in self.iors.values()) or len(set(self.iors.values())) < len(self.iors):
             raise InputError(
                 "neural_roughplastic",
@@ -75,22 +71,16 @@ class NeuralRoughPlastic(mi.BSDF):
                 "Give two positive ones that differ.",
             )
         eta = self.iors["int_ior"] / self.iors["ext_ior"] if len(self.iors) == 2 else None
-        self.plastic = Plastic(
-            eta, distribution, props.get("nonlinear", False), props.get("sample_visible", True)
-        )
+        self.plastic = Plastic(eta, distribution, props.get("nonlinear", False), props.get("sample_visible", True))
         side = mi.BSDFFlags.FrontSide | mi.BSDFFlags.SpatiallyVarying
         self.m_components = [mi.BSDFFlags.GlossyReflection | side, mi.BSDFFlags.DiffuseReflection | side]
         self.m_flags = self.m_components[0] | self.m_components[1]
 
     def _position(self, si: mi.SurfaceInteraction3f, active: Any) -> mi.Point3f:
         at_rest = si.shape.has_attribute(REST, active)
-        return dr.select(
-            at_rest, mi.Point3f(si.shape.eval_attribute_3(REST, si, at_rest)), self.to_frame @ si.p
-        )
+        return dr.select(at_rest, mi.Point3f(si.shape.eval_attribute_3(REST, si, at_rest)), self.to_frame @ si.p)
 
-    def materials(
-        self, si: mi.SurfaceInteraction3f, active: Any = True, network: Any = None
-    ) -> tuple[Any, Any, Any]:
+    def materials(self, si: mi.SurfaceInteraction3f, active: Any = True, network: Any = None) -> tuple[Any, Any, Any]:
         """Diffuse albedo, specular albedo and alpha. `network` stands in for the baked networks."""
         if network is None:
             baked = self.volume is not None and not all(name in self.textures for name in _MATERIALS)
@@ -99,15 +89,9 @@ class NeuralRoughPlastic(mi.BSDF):
         def read(name: str, otherwise: Any = None) -> Any:
             if name not in self.textures:
                 return otherwise
-            return (
-                self.textures[name].eval_1(si, active)
-                if "alpha" in name
-                else self.textures[name].eval(si, active)
-            )
+            return self.textures[name].eval_1(si, active) if "alpha" in name else self.textures[name].eval(si, active)
 
-        diffuse, specular, alpha = (
-            read(n, v) * read(s) for n, v, s in zip(_MATERIALS, network, _SCALES, strict=True)
-        )
+        diffuse, specular, alpha = (read(n, v) * read(s) for n, v, s in zip(_MATERIALS, network, _SCALES, strict=True))
         return diffuse, specular, dr.clip(alpha, 0.001, 1)
 
     def coat(self, si: mi.SurfaceInteraction3f, active: Any = True) -> Plastic:
@@ -122,19 +106,13 @@ class NeuralRoughPlastic(mi.BSDF):
         has_base = ctx.is_enabled(mi.BSDFFlags.DiffuseReflection, 1)
         return _Point(self.coat(si, active), si.wi, (diffuse * float(has_base), specular, alpha), active)
 
-    def eval(
-        self, ctx: mi.BSDFContext, si: mi.SurfaceInteraction3f, wo: mi.Vector3f, active: Any = True
-    ) -> Any:
+    def eval(self, ctx: mi.BSDFContext, si: mi.SurfaceInteraction3f, wo: mi.Vector3f, active: Any = True) -> Any:
         return self._local(ctx, si, active).eval(wo)
 
-    def pdf(
-        self, ctx: mi.BSDFContext, si: mi.SurfaceInteraction3f, wo: mi.Vector3f, active: Any = True
-    ) -> Any:
+    def pdf(self, ctx: mi.BSDFContext, si: mi.SurfaceInteraction3f, wo: mi.Vector3f, active: Any = True) -> Any:
         return self._local(ctx, si, active).pdf(wo)
 
-    def eval_pdf(
-        self, ctx: mi.BSDFContext, si: mi.SurfaceInteraction3f, wo: mi.Vector3f, active: Any = True
-    ) -> Any:
+    def eval_pdf(self, ctx: mi.BSDFContext, si: mi.SurfaceInteraction3f, wo: mi.Vector3f, active: Any = True) -> Any:
         point = self._local(ctx, si, active)
         return point.eval(wo), point.pdf(wo)
 
@@ -157,9 +135,7 @@ class NeuralRoughPlastic(mi.BSDF):
 class _Point:
     """The BSDF once its materials have been looked up."""
 
-    def __init__(
-        self, plastic: Plastic, wi: mi.Vector3f, materials: tuple[Any, Any, Any], active: Any
-    ) -> None:
+    def __init__(self, plastic: Plastic, wi: mi.Vector3f, materials: tuple[Any, Any, Any], active: Any) -> None:
         self.plastic, self.wi, self.materials, self.active = plastic, wi, materials, active
         self.alpha, self.chance = materials[2], plastic.specular_chance(wi, *materials)
 

@@ -21,7 +21,7 @@ class Pinhole(mi.Sensor):
     | `fy` | float | `fx` | |
     | `cx`, `cy` | float | the film's centre | Principal point, with pixel centres at +0.5 |
     | `to_world` | transform | identity | In Mitsuba's camera axes, as `lookat` makes them |
-    | `photo` | string | none | The photograph taken from here, relative to the scene; `iron-mi fit` reads it |
+    | `photo` | string | none | The photograph from here, relative to the scene, for `iron-mi fit` |
 
     A film's crop window shows the same pixels as the whole film does there.
 
@@ -53,18 +53,14 @@ class Pinhole(mi.Sensor):
 
     def _direction(self, position: mi.Point2f, shift: tuple[int, int] = (0, 0)) -> mi.Vector3f:
         film = self.film()
-        pixel = (
-            position * mi.Vector2f(film.crop_size()) + mi.Vector2f(film.crop_offset()) + mi.Vector2f(shift)
-        )
+        pixel = position * mi.Vector2f(film.crop_size()) + mi.Vector2f(film.crop_offset()) + mi.Vector2f(shift)
         plane = (self._lens.zw - pixel) / self._lens.xy
         return dr.normalize(self.pose @ mi.Vector3f(plane.x, plane.y, 1))
 
     def sample_ray(self, time: Any, sample1: Any, sample2: Any, sample3: Any, active: Any = True) -> Any:
         return mi.Ray3f(mi.Point3f(self.pose.translation()), self._direction(sample2), time), mi.Color3f(1)
 
-    def sample_ray_differential(
-        self, time: Any, sample1: Any, sample2: Any, sample3: Any, active: Any = True
-    ) -> Any:
+    def sample_ray_differential(self, time: Any, sample1: Any, sample2: Any, sample3: Any, active: Any = True) -> Any:
         plain, weight = self.sample_ray(time, sample1, sample2, sample3, active)
         ray = mi.RayDifferential3f(plain)
         ray.o_x, ray.o_y, ray.has_differentials = plain.o, plain.o, True

@@ -44,10 +44,7 @@ class Plastic:
         self.eta: Any = eta
         self.distribution, self.nonlinear, self.sample_visible = distribution, nonlinear, sample_visible
         self.varying = eta is None
-        tables = [
-            coat_tables(distribution, float(n))
-            for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])
-        ]
+        tables = [coat_tables(distribution, float(n)) for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])]
         self.transmittance, self.reflectance = (
             mi.Float(np.ravel(table).astype(np.float32)) for table in zip(*tables, strict=True)
         )
@@ -127,9 +124,7 @@ class Plastic:
         base, coat = self.lobes_towards(wi, wo, alpha)
         return self.effective(diffuse, alpha) * base + specular * coat
 
-    def specular_chance(
-        self, wi: mi.Vector3f, diffuse: mi.Color3f, specular: mi.Color3f, alpha: mi.Float
-    ) -> mi.Float:
+    def specular_chance(self, wi: mi.Vector3f, diffuse: mi.Color3f, specular: mi.Color3f, alpha: mi.Float) -> mi.Float:
         through = self._through(wi.z, alpha)
         coat, base = (1 - through) * dr.sum(specular, axis=0), through * dr.sum(diffuse, axis=0)
         chance = dr.maximum(coat / dr.maximum(coat + base, 1e-12), MIN_SPECULAR_CHANCE)
@@ -152,6 +147,4 @@ class Plastic:
         """A direction from the coat where `sample1 < chance`, and otherwise from the base."""
         wi = _or_normal(wi, wi.z > GRAZING)
         normal, _ = microfacets(self.distribution, alpha, self.sample_visible).sample(wi, sample2)
-        return dr.select(
-            sample1 < chance, mi.reflect(wi, normal), mi.warp.square_to_cosine_hemisphere(sample2)
-        )
+        return dr.select(sample1 < chance, mi.reflect(wi, normal), mi.warp.square_to_cosine_hemisphere(sample2))

@@ -32,12 +32,7 @@ def _directional_albedo(distribution: str, eta: float, transmitted: bool, order:
     reflected, cos_t, _, eta_ti = mi.fresnel(dr.dot(wi, normal), dr.opaque(mi.Float, eta))
     wo = mi.refract(wi, normal, cos_t, eta_ti) if transmitted else mi.reflect(wi, normal)
     share = dr.select(wo.z < 0, 1 - reflected, 0) if transmitted else dr.select(wo.z > 0, reflected, 0)
-    value = (
-        share
-        * facets.smith_g1(wo, normal)
-        * dr.gather(mi.Float, weights, u)
-        * dr.gather(mi.Float, weights, v)
-    )
+    value = share * facets.smith_g1(wo, normal) * dr.gather(mi.Float, weights, u) * dr.gather(mi.Float, weights, v)
     return np.array(dr.block_sum(value, order * order)).reshape(ALPHAS, COSINES)
 
 
