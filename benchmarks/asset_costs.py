@@ -60,9 +60,7 @@ def main() -> None:
         "baked": [to_srgb(result.render(camera, baked=True)) for camera in cameras],
         "stock": flash_lit(asset / "stock.xml", cameras, 4),
     }
-    figures |= {
-        f"{name}_psnr": float(np.mean(list(map(psnr, pictures, wanted)))) for name, pictures in found.items()
-    }
+    figures |= {f"{name}_psnr": float(np.mean(list(map(psnr, pictures, wanted)))) for name, pictures in found.items()}
     figures["stock_against_neural"] = float(np.mean(list(map(psnr, found["stock"], found["neural"]))))
     (traced,) = flash_lit(asset / "scene.xml", cameras[:1], 2)
     figures["path_against_flash"] = psnr(traced, to_srgb(result.render(cameras[0], direct_only=True)))

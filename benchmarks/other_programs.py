@@ -34,9 +34,7 @@ def main() -> None:
     pictures = {"mitsuba": result.render(camera)}
     with tempfile.TemporaryDirectory() as scratch:
         subprocess.run(["npm", "install", "--silent", "--prefix", scratch, "gltf-validator"], check=True)
-        issues = json.loads(
-            subprocess.check_output(["node", "-e", VALIDATE, asset / "model.glb"], cwd=scratch)
-        )
+        issues = json.loads(subprocess.check_output(["node", "-e", VALIDATE, asset / "model.glb"], cwd=scratch))
         for name in "model.glb", "mesh.obj":
             job = {
                 "model": str(asset / name),

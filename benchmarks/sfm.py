@@ -13,13 +13,9 @@ from skimage.transform import SimilarityTransform
 from iron_mi.capture import read_capture
 
 
-def main(
-    photos: tyro.conf.Positional[Path], reference: Path | None = None, workspace: Path | None = None
-) -> None:
+def main(photos: tyro.conf.Positional[Path], reference: Path | None = None, workspace: Path | None = None) -> None:
     start = time.perf_counter()
-    capture = read_capture(
-        photos, workspace=workspace, log=lambda line: print(_since(start), line, flush=True)
-    )
+    capture = read_capture(photos, workspace=workspace, log=lambda line: print(_since(start), line, flush=True))
     print(_since(start), f"{len(capture.views)} views in one model, {len(capture.skipped)} skipped")
     if reference is None:
         return

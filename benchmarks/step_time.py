@@ -35,9 +35,7 @@ def main() -> None:
                     stage.step(number, 0.6)
                 figures[f"{preset}, {stage.name}"] = {
                     "step_seconds": (time.perf_counter() - start) / steps,
-                    "compiled": sum(
-                        not kernel["cache_hit"] for kernel in dr.kernel_history([dr.KernelType.JIT])
-                    ),
+                    "compiled": sum(not kernel["cache_hit"] for kernel in dr.kernel_history([dr.KernelType.JIT])),
                     "gigabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
                 }
     print(json.dumps(figures))

@@ -8,9 +8,7 @@ import iron_mi
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("scene", type=Path, help="a scene with an object, or one whose sensors name photographs")
-parser.add_argument(
-    "-o", "--output", type=Path, help="the run folder; by default runs/<scene>, replaced each time"
-)
+parser.add_argument("-o", "--output", type=Path, help="the run folder; by default runs/<scene>, replaced each time")
 parser.add_argument("--preset", choices=["draft", "default", "paper"], default="draft")
 args = parser.parse_args()
 run = args.output or Path("runs", args.scene.stem)

@@ -26,9 +26,7 @@ def neural_shapes(scene: mi.Scene) -> list[Any]:
     return [shape for shape in scene.shapes() if hasattr(shape, "bridge")]
 
 
-def _pieces(
-    integrator: Any, scene: mi.Scene, sensor: mi.Sensor, seed: Any, spp: int
-) -> Iterator[tuple[Any, Any]]:
+def _pieces(integrator: Any, scene: mi.Scene, sensor: mi.Sensor, seed: Any, spp: int) -> Iterator[tuple[Any, Any]]:
     """Tile by tile: the pixels that lie in the crop window, and their flat indices in the image."""
     film, camera = sensor.film(), camera_of(sensor)
     (width, height), (left, top) = film.crop_size(), film.crop_offset()
@@ -40,9 +38,7 @@ def _pieces(
         return film.rfilter().eval(mi.Float(distance.flatten().numpy())).torch().cpu().view_as(distance)
 
     matrix = filter_matrix(profile, pixels, margin, subsamples)
-    intrinsics, pose = (
-        torch.tensor(m[None], dtype=torch.float32) for m in (camera.K, camera.camera_to_world)
-    )
+    intrinsics, pose = (torch.tensor(m[None], dtype=torch.float32) for m in (camera.K, camera.camera_to_world))
     cameras = mi.Float(camera_table(intrinsics, pose[:, :3, :3], pose[:, :3, 3]).flatten().numpy())
     channels = 4 + len(integrator.aov_names())
     for y in range(0, height, pixels):
@@ -82,9 +78,7 @@ def render_image(integrator: Any, scene: mi.Scene, sensor: Any, seed: Any, spp: 
     return film.develop()
 
 
-def render_backward(
-    integrator: Any, scene: mi.Scene, gradient: mi.TensorXf, sensor: Any, seed: Any, spp: int
-) -> None:
+def render_backward(integrator: Any, scene: mi.Scene, gradient: mi.TensorXf, sensor: Any, seed: Any, spp: int) -> None:
     with dr.resume_grad():
         image = render_image(integrator, scene, sensor, seed, spp)
         if dr.grad_enabled(image):

@@ -50,9 +50,7 @@ def trace_paths(
         towards = position - si.p
         lit = ~scene.ray_test(si.spawn_ray_to(position), dr.dot(towards, si.n) * si.wi.z > 0)
         reflected = bsdf.eval(context, si, si.to_local(dr.normalize(towards)), lit)
-        dr.scatter_add(
-            radiance, throughput * reflected / dr.squared_norm(towards), first, mode=dr.ReduceMode.Direct
-        )
+        dr.scatter_add(radiance, throughput * reflected / dr.squared_norm(towards), first, mode=dr.ReduceMode.Direct)
         if bounce + 1 < bounces:
             choice, *square = (take(values, first) for values in samples[3 * bounce : 3 * bounce + 3])
             chosen, weight = bsdf.sample(context, si, choice, mi.Point2f(*square))
@@ -78,13 +76,11 @@ def gather_light(
     dr.scatter_add(sums, mi.Vector4f(*values[:3], 1), tile, mode=dr.ReduceMode.Local)
     total = dr.gather(mi.Vector4f, sums, tile)
     return Gathered(
-        mi.Color3f(*values[:3]), mi.Color3f(*values[3:6]), *values[6:], mi.Color3f(total.xyz / total.w)
+        mi.Color3f(*values[:3]), mi.Color3f(*values[3:6]), values[6], values[7], mi.Color3f(total.xyz / total.w)
     )
 
 
-def _smooth(
-    tiles: Tiles, sample: mi.UInt32, si: mi.SurfaceInteraction3f, values: list[mi.Float]
-) -> list[mi.Float]:
+def _smooth(tiles: Tiles, sample: mi.UInt32, si: mi.SurfaceInteraction3f, values: list[mi.Float]) -> list[mi.Float]:
     lane, normal = dr.arange(mi.UInt32, dr.width(sample)), si.sh_frame.n
     # Where an edge puts two points in one sample, the first stands for it.
     lane_at = dr.full(mi.UInt32, 0xFFFFFFFF, tiles.size)

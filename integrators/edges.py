@@ -74,9 +74,7 @@ def discontinuities(tiles: Tiles, depth: mi.Float, threshold: float) -> mi.Bool:
     return (deepest > limit) & ((dr.norm(slope) > limit) | (deepest > 4 * limit))
 
 
-def walk(
-    bridge: Bridge, point: mi.Point3f, eye: mi.Point3f, footprint: mi.Float, search: EdgeSearch
-) -> mi.Point3f:
+def walk(bridge: Bridge, point: mi.Point3f, eye: mi.Point3f, footprint: mi.Float, search: EdgeSearch) -> mi.Point3f:
     """The paper's algorithm 1: move over the surface, away from the eye, until n·v is zero."""
     longest = search.longest_step * footprint
     step = before = None
@@ -95,9 +93,7 @@ def walk(
     return point
 
 
-def find_edges(
-    shape: Any, tiles: Tiles, depth: mi.Float, starts: mi.Bool, search: EdgeSearch
-) -> Edges | None:
+def find_edges(shape: Any, tiles: Tiles, depth: mi.Float, starts: mi.Bool, search: EdgeSearch) -> Edges | None:
     """The edges of one neural shape, from its samples `starts` at depth discontinuities."""
     with dr.suspend_grad():
         if (start := where(starts)) is None:
@@ -126,9 +122,7 @@ def find_edges(
     )
 
 
-def _claim(
-    tiles: Tiles, tile: mi.UInt32, position: mi.Point2f, outward: mi.Vector2f, found: mi.Bool
-) -> mi.UInt32:
+def _claim(tiles: Tiles, tile: mi.UInt32, position: mi.Point2f, outward: mi.Vector2f, found: mi.Bool) -> mi.UInt32:
     """For each sample whose circle an edge crosses, the nearest edge point (in the low bits)."""
     owner = dr.full(mi.UInt32, UNCLAIMED, tiles.size)
     point, home = dr.arange(mi.UInt32, dr.width(tile)), mi.Point2i(dr.floor(position))

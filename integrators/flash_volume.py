@@ -26,7 +26,7 @@ class FlashVolume(mi.CppADIntegrator):
     |---|---|---|---|
     | `sharpness` | float | 200 | s, per radius of the bounds. `mi.traverse` shows it |
     | `samples` | integer | 8 | Network evaluations along each ray that meets something, 2 to 1024 |
-    | `shading` | string | `brdf` | `brdf` lights each sample with the flash; `radiance` reads the diffuse network as a radiance field, as the paper does |
+    | `shading` | string | `brdf` | `brdf` uses the flash; `radiance` is the paper's radiance field |
     | `intensity`, `offset`, `ambient` | | | As in `flash` |
 
     Limits: other shapes, shadows and the shape's BSDF are ignored; reverse mode only.
@@ -36,7 +36,7 @@ class FlashVolume(mi.CppADIntegrator):
         <float name="sharpness" value="50"/>
     </integrator>
     ```
-    """  # noqa: E501
+    """
 
     def __init__(self, props: mi.Properties) -> None:
         super().__init__(props)
@@ -93,9 +93,7 @@ class FlashVolume(mi.CppADIntegrator):
             depth, _, _ = marcher.march(ray, take(start, sample), quantile * take(opacity, sample))
 
         point = ray(depth)
-        distance, fill, shading = shapes[0].bridge.volume(
-            point, -ray.d if self.shading == "radiance" else None
-        )
+        distance, fill, shading = shapes[0].bridge.volume(point, -ray.d if self.shading == "radiance" else None)
         weight = neus_weights(distance * self.sharpness, lane, self.samples)
         colour = shading.diffuse
         if self.shading == "brdf":

@@ -54,9 +54,7 @@ class Visibility:
         depth, merged = dr.minimum(self.hit.t, FAR), None
         steep = discontinuities(self.tiles, depth, search.depth_threshold) & self.hit.is_valid()
         for shape in shapes:
-            edges = find_edges(
-                shape, self.tiles, depth, steep & (self.hit.shape == mi.ShapePtr(shape)), search
-            )
+            edges = find_edges(shape, self.tiles, depth, steep & (self.hit.shape == mi.ShapePtr(shape)), search)
             if edges is not None and merged is not None:
                 nearer = edges.crossed & (~merged.crossed | (edges.distance < merged.distance))
                 edges = Edges(*(dr.select(nearer, new, old) for new, old in zip(edges, merged, strict=True)))

@@ -78,13 +78,9 @@ class Job:
         if minutes is not None and not 0 < minutes < math.inf:
             raise InputError("--minutes", f"{minutes} is not a duration", "Give a positive number.")
         if holdout < 0 or holdout == 1:
-            raise InputError(
-                "--holdout", f"{holdout} leaves nothing to fit", "Give 2 or more, or 0 for none."
-            )
+            raise InputError("--holdout", f"{holdout} leaves nothing to fit", "Give 2 or more, or 0 for none.")
         if not source.exists():
-            raise InputError(
-                source, "there is no such file or folder", "Give a capture, a camera file or a scene."
-            )
+            raise InputError(source, "there is no such file or folder", "Give a capture, a camera file or a scene.")
         self.source, self.options, self.settings = source, options, settings
         self.minutes, self.seed, self.holdout, self.report = minutes, seed, holdout, report
 
@@ -105,9 +101,7 @@ class Job:
 
             if not folder.reconstruction.exists():
                 with serial_torch(self.settings.fields.kind == "grid"):
-                    self._train(
-                        folder, capture, photographs, [i for i in range(len(capture.views)) if i not in held]
-                    )
+                    self._train(folder, capture, photographs, [i for i in range(len(capture.views)) if i not in held])
             result = Reconstruction(folder.reconstruction)
             self.report("Scoring", 0)
             findings = review(result, capture, photographs, held, self.settings, warnings)

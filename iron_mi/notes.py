@@ -43,20 +43,13 @@ class Notes:
     def from_json(cls, stored: dict[str, Any], source: str | os.PathLike[str]) -> Notes:
         try:
             view = stored["camera"]
-            up, intrinsics, pose = (
-                np.array(x, float) for x in (stored["up"], view["K"], view["camera_to_world"])
-            )
-            camera = Camera(
-                int(view["width"]), int(view["height"]), intrinsics.reshape(3, 3), pose.reshape(4, 4)
-            )
+            up, intrinsics, pose = (np.array(x, float) for x in (stored["up"], view["K"], view["camera_to_world"]))
+            camera = Camera(int(view["width"]), int(view["height"]), intrinsics.reshape(3, 3), pose.reshape(4, 4))
             sound = (
                 all(np.isfinite(x).all() for x in (up, intrinsics, pose))
                 and min(abs(np.linalg.det(camera.K)), abs(np.linalg.det(pose)), np.linalg.norm(up)) > 1e-9
                 and 0 < min(camera.width, camera.height) <= max(camera.width, camera.height) <= _MAX_SIDE
-                and all(
-                    type(stored[key]) is int and low <= stored[key] <= high
-                    for key, (low, high) in _LIMITS.items()
-                )
+                and all(type(stored[key]) is int and low <= stored[key] <= high for key, (low, high) in _LIMITS.items())
             )
             if not sound:
                 raise ValueError("a value is out of range")

@@ -60,15 +60,11 @@ class Reconstruction:
         """A `neural_sdf` for `mi.load_dict`."""
         return {"type": "neural_sdf", "filename": str(self.path), **parameters}
 
-    def render(
-        self, camera: Camera, *, direct_only: bool = False, baked: bool = False, spp: int = 9
-    ) -> np.ndarray:
+    def render(self, camera: Camera, *, direct_only: bool = False, baked: bool = False, spp: int = 9) -> np.ndarray:
         """Linear H×W×3 under the fitted flash. `baked` renders the exported mesh and textures."""
         offset = mi.ScalarVector3f((self.model.lighting.flash_offset * self.radius).tolist())
         max_depth = 2 if direct_only else self._notes.max_depth
-        return self._renderer(baked).flash(
-            camera, max_depth, spp, intensity=self.flash_intensity, offset=offset
-        )
+        return self._renderer(baked).flash(camera, max_depth, spp, intensity=self.flash_intensity, offset=offset)
 
     def relight(
         self,
@@ -109,9 +105,7 @@ class Reconstruction:
 
     def _renderer(self, baked: bool) -> Renderer:
         if baked not in self._renderers:
-            self._renderers[baked] = Renderer(
-                load_asset_shape(self.asset_folder) if baked else self.shape(), self.up
-            )
+            self._renderers[baked] = Renderer(load_asset_shape(self.asset_folder) if baked else self.shape(), self.up)
         return self._renderers[baked]
 
     def _probe(self, points: np.ndarray) -> SurfaceSamples:
@@ -119,12 +113,8 @@ class Reconstruction:
             position, normal, materials = self.model.surface(unit)
             return torch.cat([position, normal, *materials])
 
-        unit = torch.tensor(
-            (points - self.centre).T / self.radius, dtype=torch.float32, device=self.model.device
-        )
-        position, normal, diffuse, specular, alpha = np.split(
-            in_chunks(probe, unit).T.cpu().numpy(), [3, 6, 9, 10], 1
-        )
+        unit = torch.tensor((points - self.centre).T / self.radius, dtype=torch.float32, device=self.model.device)
+        position, normal, diffuse, specular, alpha = np.split(in_chunks(probe, unit).T.cpu().numpy(), [3, 6, 9, 10], 1)
         position = position * self.radius + self.centre
         return SurfaceSamples(position, normal, diffuse.clip(0, 1), specular.repeat(3, 1), alpha[:, 0])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -44,10 +45,7 @@ def studio_map() -> np.ndarray:
     height, azimuth = np.meshgrid(np.linspace(1, -1, 64), np.linspace(-1, 1, 128), indexing="ij")
 
     def lamp(across: float, above: float, width: float, colour: tuple[float, ...]) -> np.ndarray:
-        return (
-            np.exp(-((((2 * (azimuth - across)) ** 2 + (height - above) ** 2) / width**2) ** 2))[..., None]
-            * colour
-        )
+        return np.exp(-((((2 * (azimuth - across)) ** 2 + (height - above) ** 2) / width**2) ** 2))[..., None] * colour
 
     room = (0.22 + 0.1 * height)[..., None] * (1.0, 1.0, 1.05)
     return (room + lamp(0.2, 0.45, 0.2, (11, 10, 8.5)) + lamp(-0.6, 0.3, 0.15, (5, 6, 8))).astype(np.float32)
@@ -84,16 +82,12 @@ class Renderer:
             self._scene, self._lit_by = mi.load_dict(parts), envmap
         return self._scene
 
-    def flash(
-        self, camera: Camera, max_depth: int, spp: int, *, alpha: bool = False, **parameters: Any
-    ) -> np.ndarray:
+    def flash(self, camera: Camera, max_depth: int, spp: int, *, alpha: bool = False, **parameters: Any) -> np.ndarray:
         """Colour, then opacity if asked for, then AOVs. `parameters` are those of the `flash` integrator."""
         sensor = sensor_dict(camera)
         sensor["film"]["pixel_format"] = "rgba" if alpha else "rgb"
         integrator = mi.load_dict({"type": "flash", "max_depth": max_depth, **parameters})
-        return np.array(
-            mi.render(self._scene_under(None), sensor=mi.load_dict(sensor), integrator=integrator, spp=spp)
-        )
+        return np.array(mi.render(self._scene_under(None), sensor=mi.load_dict(sensor), integrator=integrator, spp=spp))
 
     def relit(self, camera: Camera, envmap: Path | str, hide_envmap: bool, spp: int) -> np.ndarray:
         passes = -(-camera.width * camera.height * spp // SAMPLES_PER_PASS)
@@ -101,7 +95,5 @@ class Renderer:
         sensor = mi.load_dict(sensor_dict(camera) | {"sampler": sampler})
         integrator = mi.load_dict({"type": "path", "max_depth": RELIT_DEPTH, "hide_emitters": hide_envmap})
         scene = self._scene_under(envmap)
-        images = (
-            np.array(mi.render(scene, sensor=sensor, integrator=integrator, seed=n)) for n in range(passes)
-        )
-        return sum(image[..., :3] for image in images) / passes
+        images = (np.array(mi.render(scene, sensor=sensor, integrator=integrator, seed=n)) for n in range(passes))
+        return reduce(np.add, images)[..., :3] / passes

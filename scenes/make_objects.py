@@ -78,7 +78,8 @@ def write(name: str, folder: Path) -> None:
     points = surface(*(2 * np.pi * uv[:-1, :-1].transpose(2, 0, 1))).reshape(-1, 3)
     lines = ["v {:.5f} {:.5f} {:.5f}".format(*point) for point in points]
     grid = points.reshape(around, across, 3)
-    normals = np.cross(*(np.roll(grid, -1, axis) - np.roll(grid, 1, axis) for axis in (0, 1))).reshape(-1, 3)
+    along_u, along_v = (np.roll(grid, -1, axis) - np.roll(grid, 1, axis) for axis in (0, 1))
+    normals = np.cross(along_u, along_v).reshape(-1, 3)
     lines += ["vn {:.4f} {:.4f} {:.4f}".format(*normal / np.linalg.norm(normal)) for normal in normals]
     lines += ["vt {:.4f} {:.4f}".format(*pair) for pair in uv.reshape(-1, 2)]
     for i, j in np.ndindex(around, across):

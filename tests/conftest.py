@@ -53,9 +53,7 @@ def look(variant):
     """Makes a sensor at `eye` that looks at the origin."""
 
     def make(eye=(0, 0.5, 2.5), size=48, **film):
-        pose = np.array(mi.ScalarTransform4f().look_at(eye, [0, 0, 0], [0, 1, 0]).matrix) @ np.diag(
-            [-1, -1, 1, 1]
-        )
+        pose = np.array(mi.ScalarTransform4f().look_at(eye, [0, 0, 0], [0, 1, 0]).matrix) @ np.diag([-1, -1, 1, 1])
         K = np.array([[1.5 * size, 0, 0.48 * size], [0, 1.4 * size, 0.53 * size], [0, 0, 1]])
         description = sensor_dict(Camera(size, size, K, pose))
         description["film"] |= film

@@ -83,9 +83,7 @@ def test_a_sphere_becomes_a_bagel_in_the_inputs_frame(variant, bagel, tmp_path, 
     assert scores["flash_psnr"] > 33
     assert metrics["holdout_psnr_object"] > 28
     assert [view["name"] for view in result.model.notes["views"]] == [f"{n}.png" for n in range(20) if n % 10]
-    np.testing.assert_allclose(
-        trimesh.load_mesh(tmp_path / "asset/mesh.obj").bounds.mean(0), CENTRE, atol=0.05 * SCALE
-    )
+    np.testing.assert_allclose(trimesh.load_mesh(tmp_path / "asset/mesh.obj").bounds.mean(0), CENTRE, atol=0.05 * SCALE)
     assert not re.search(r'(src|href)="(?!data:)', (tmp_path / "report.html").read_text())
     assert (tmp_path / "preview.png").exists()
     assert not (tmp_path / "checkpoint.safetensors").exists()
@@ -114,9 +112,7 @@ def test_an_interrupted_fit_resumes_to_the_same_result(variant, bagel, tmp_path,
         patch.setattr(iron_mi.Reconstruction, "export", interrupt)
         fit("broken")
     resumed = fit("broken")
-    points = torch.tensor(
-        (trimesh.load_mesh(whole.asset_folder / "mesh.obj").vertices - whole.centre).T / whole.radius
-    )
+    points = torch.tensor((trimesh.load_mesh(whole.asset_folder / "mesh.obj").vertices - whole.centre).T / whole.radius)
     assert resumed.model.sdf.distance(points.float().to(resumed.model.device)).abs().mean() < 0.003
     assert (resumed.asset_folder / "mesh.obj").exists()
 
@@ -153,9 +149,7 @@ def test_a_breakdown_is_recovered_from(variant, bagel, tmp_path, monkeypatch, br
 
 
 def test_a_surface_that_stays_vanished_stops_the_fit(variant, bagel, tmp_path, monkeypatch, brief):
-    at_step(
-        monkeypatch, trainer.VolumeStage, 59, lambda stage: stage.problem.model.sdf.grid.table.data.fill_(5)
-    )
+    at_step(monkeypatch, trainer.VolumeStage, 59, lambda stage: stage.problem.model.sdf.grid.table.data.fill_(5))
     with pytest.raises(iron_mi.FitError, match=r"surface vanished.*cameras"):
         iron_mi.fit(bagel / "train", tmp_path, progress=False)
     assert not (tmp_path / "asset").exists()
@@ -164,9 +158,7 @@ def test_a_surface_that_stays_vanished_stops_the_fit(variant, bagel, tmp_path, m
 def test_cameras_that_belong_to_other_photographs_are_no_success(variant, bagel, tmp_path, brief):
     views = iron_mi.read_capture(bagel / "train").views
     shutil.copytree(bagel / "train" / "image", tmp_path / "mixed" / "image")
-    write_iron_layout(
-        tmp_path / "mixed", [View(view.name, views[7 * n % 20].camera) for n, view in enumerate(views)]
-    )
+    write_iron_layout(tmp_path / "mixed", [View(view.name, views[7 * n % 20].camera) for n, view in enumerate(views)])
     with contextlib.suppress(iron_mi.FitError):
         iron_mi.fit(tmp_path / "mixed", tmp_path / "run", progress=False)
     assert re.search("poor fit|fit failed", (tmp_path / "run" / "metrics.json").read_text())
@@ -205,6 +197,4 @@ def test_the_paper_preset_trains_its_networks_through_the_same_code(variant, bag
     before = [network.hidden[0].weight.detach().clone() for network in networks]
     stage = stage(problem)
     assert all(np.isfinite(stage.step(number, 0.0)) for number in range(2))
-    assert not any(
-        torch.equal(network.hidden[0].weight, old) for network, old in zip(networks, before, strict=True)
-    )
+    assert not any(torch.equal(network.hidden[0].weight, old) for network, old in zip(networks, before, strict=True))

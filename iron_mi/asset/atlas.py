@@ -41,9 +41,7 @@ def faces_at(atlas: Atlas, uv: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     params["vertex_positions"] = mi.Float(corners.astype(np.float32).ravel())
     params["faces"] = mi.UInt32(np.arange(3 * count, dtype=np.uint32))
     params.update()
-    ray = mi.Ray3f(
-        mi.Point3f(*(mi.Float(row) for row in np.ascontiguousarray(uv.T, np.float32)), 1), [0, 0, -1]
-    )
+    ray = mi.Ray3f(mi.Point3f(*(mi.Float(row) for row in np.ascontiguousarray(uv.T, np.float32)), 1), [0, 0, -1])
     hit = mi.load_dict({"type": "scene", "flat": flat}).ray_intersect_preliminary(ray, coherent=True)
     face = dr.select(hit.is_valid(), mi.Int32(hit.prim_index), -1)
     dr.eval(face, hit.prim_uv)

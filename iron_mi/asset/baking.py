@@ -58,9 +58,7 @@ def _spread(values: np.ndarray, faces: np.ndarray, count: int) -> np.ndarray:
 def _settle(vertices: np.ndarray, faces: np.ndarray, probe: Probe) -> tuple[np.ndarray, np.ndarray]:
     """Positions and normals such that the faces straddle the surface, where chords would lie inside it."""
     normals, centres = _unit(probe(vertices).normal.astype(float)), vertices[faces].mean(1)
-    gaps = (
-        _spread(probe(centres).position - centres, faces, len(vertices)) / np.bincount(faces.ravel())[:, None]
-    )
+    gaps = _spread(probe(centres).position - centres, faces, len(vertices)) / np.bincount(faces.ravel())[:, None]
     gaps = 0.75 * gaps + 0.25 * (probe(vertices).position - vertices)
     return vertices + normals * _dot(gaps, normals)[:, None], normals
 
@@ -91,9 +89,7 @@ def bake(vertices: np.ndarray, faces: np.ndarray, probe: Probe, face_count: int,
     vertices, normals = _settle(vertices, faces, probe)
     atlas = unwrap(vertices, faces, size)
     tangents, origin = _tangents(vertices, normals, atlas), vertices.mean(0)
-    attributes = np.hstack([(vertices - origin)[atlas.vertex], normals[atlas.vertex], tangents]).astype(
-        np.float32
-    )
+    attributes = np.hstack([(vertices - origin)[atlas.vertex], normals[atlas.vertex], tangents]).astype(np.float32)
     corners = attributes[atlas.faces]
 
     face, weights = _texels(atlas, size)
@@ -104,15 +100,11 @@ def bake(vertices: np.ndarray, faces: np.ndarray, probe: Probe, face_count: int,
         point, normal, tangent = np.split((blend[:, None] @ corners[face[texels]])[:, 0], 3, 1)
         found, normal = probe(point + origin), _unit(normal)
         tangent = _unit(tangent - normal * _dot(tangent, normal)[:, None])
-        local = np.column_stack(
-            [_dot(found.normal, axis) for axis in (tangent, np.cross(normal, tangent), normal)]
-        )
+        local = np.column_stack([_dot(found.normal, axis) for axis in (tangent, np.cross(normal, tangent), normal)])
         local[:, 2] = local[:, 2].clip(0.2)
         values[texels] = np.column_stack([found.diffuse, found.specular, found.alpha, _unit(local)])
 
     # Every empty texel copies the nearest full one, so no filter or mip level shows a seam.
-    row, column = distance_transform_edt(
-        face.reshape(size, size) < 0, return_distances=False, return_indices=True
-    )
+    row, column = distance_transform_edt(face.reshape(size, size) < 0, return_distances=False, return_indices=True)
     diffuse, specular, alpha, normal_map = np.split(values[row * size + column], [3, 6, 7], -1)
     return Baked(vertices, normals, faces, atlas, tangents, diffuse, specular, alpha[..., 0], normal_map)

@@ -41,11 +41,7 @@ def write_asset(
 ) -> None:  # fmt: skip
     folder = folder.resolve()
     fresh, previous = (folder.with_name(f".{state}-{folder.name}") for state in ("partial", "previous"))
-    if (
-        folder.exists()
-        and not (folder / "stock.xml").exists()
-        and (folder.is_file() or any(folder.iterdir()))
-    ):
+    if folder.exists() and not (folder / "stock.xml").exists() and (folder.is_file() or any(folder.iterdir())):
         raise InputError(folder, "it exists and is not an asset", "Choose a new or empty folder with -o.")
     shutil.rmtree(fresh, ignore_errors=True)
     make_folder(fresh)

@@ -27,9 +27,7 @@ class _Document:
         return len(self.lists[kind]) - 1
 
     def _view(self, content: bytes, **extra: int) -> int:
-        view = self._add(
-            "bufferViews", buffer=0, byteOffset=len(self.binary), byteLength=len(content), **extra
-        )
+        view = self._add("bufferViews", buffer=0, byteOffset=len(self.binary), byteLength=len(content), **extra)
         self.binary += content + bytes(-len(content) % 4)
         return view
 
@@ -42,15 +40,11 @@ class _Document:
 
     def indices(self, faces: np.ndarray) -> int:
         view = self._view(faces.astype("<u4").tobytes(), target=INDEX_BUFFER)
-        return self._add(
-            "accessors", bufferView=view, componentType=UNSIGNED_INT, count=faces.size, type="SCALAR"
-        )
+        return self._add("accessors", bufferView=view, componentType=UNSIGNED_INT, count=faces.size, type="SCALAR")
 
     def texture(self, png: bytes) -> dict[str, int]:
         return {
-            "index": self._add(
-                "textures", source=self._add("images", bufferView=self._view(png), mimeType="image/png")
-            )
+            "index": self._add("textures", source=self._add("images", bufferView=self._view(png), mimeType="image/png"))
         }
 
 
@@ -69,7 +63,7 @@ def write_glb(folder: Path, baked: Baked) -> None:
         "material": 0,
     }
     peak = max(float(baked.specular.max()), 1e-6)
-    roughness = np.sqrt(baked.alpha)[..., None] * np.float32([0, 1, 0])
+    roughness = np.sqrt(baked.alpha)[..., None] * np.array([0, 1, 0], np.float32)
     material = {
         "name": "material",
         "pbrMetallicRoughness": {

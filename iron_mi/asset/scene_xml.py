@@ -19,9 +19,7 @@ ALPHA_QUANTILES = 0.02, 0.35, 0.65, 0.98
 _TAGS = {bool: "boolean", int: "integer", float: "float", str: "string"}
 
 
-def _plugin(
-    parent: Element, tag: str, kind: str, attributes: dict[str, str] | None = None, **values: Any
-) -> Element:
+def _plugin(parent: Element, tag: str, kind: str, attributes: dict[str, str] | None = None, **values: Any) -> Element:
     element = SubElement(parent, tag, {"type": kind, **(attributes or {})})
     for name, value in values.items():
         SubElement(

@@ -145,9 +145,7 @@ def _outline_rays(view: View, options: CaptureOptions) -> np.ndarray | None:
     return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
 
-def _smallest_sphere(
-    offsets: Callable[[np.ndarray], np.ndarray], centre: np.ndarray
-) -> tuple[np.ndarray, float]:
+def _smallest_sphere(offsets: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> tuple[np.ndarray, float]:
     """Step ever less far towards whatever is farthest (Bădoiu and Clarkson's iteration)."""
     for step in range(200):
         vectors = offsets(centre)

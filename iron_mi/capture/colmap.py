@@ -23,9 +23,7 @@ from iron_mi.errors import InputError
 __all__ = ["MODEL_FILES", "find_models", "project_folders", "read_colmap"]
 
 MODEL_FILES = frozenset(
-    name + suffix
-    for name in ("cameras", "images", "points3d", "rigs", "frames")
-    for suffix in (".bin", ".txt")
+    name + suffix for name in ("cameras", "images", "points3d", "rigs", "frames") for suffix in (".bin", ".txt")
 )
 _SMALLEST_RECORD = {"cameras": 32, "images": 73, "points3D": 51, "rigs": 8, "frames": 68}  # bytes
 _PROJECT_FOLDERS = ("sparse", "colmap", "colmap_text")
@@ -61,9 +59,7 @@ def read_colmap(models: Sequence[Path], images: Path | None, suffix: str | None 
         K, pose = np.array(stated["K"]), as_matrix(image["pose"])
         camera = checked_camera(folder, image["name"], stated["size"], K, pose, world_to_camera=True)
         view = View(image["name"], camera, photo)
-        views.append(
-            replace(view, lens=Lens(stated["lens"][0], tuple(stated["lens"][1]))) if stated["lens"] else view
-        )
+        views.append(replace(view, lens=Lens(stated["lens"][0], tuple(stated["lens"][1]))) if stated["lens"] else view)
 
     skipped, notes = {}, []
     for other, content in loaded.items():

@@ -72,9 +72,7 @@ def solve(pictures: list[dict[str, Any]], folder: str, output: str, threads: int
     for lens in sorted({picture["lens"] for picture in pictures}):
         group = [picture for picture in pictures if picture["lens"] == lens]
         (width, height), focal = group[0]["size"], group[0]["focal"]
-        reader = pycolmap.ImageReaderOptions(
-            camera_params=f"{focal},{width / 2},{height / 2},0" if focal else ""
-        )
+        reader = pycolmap.ImageReaderOptions(camera_params=f"{focal},{width / 2},{height / 2},0" if focal else "")
         names = [picture["copy"] for picture in group]
         pycolmap.extract_features(database, folder, names, pycolmap.CameraMode.SINGLE, reader, extraction)
 

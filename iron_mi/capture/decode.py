@@ -59,9 +59,7 @@ def read_header(path: Path) -> Header:
     limits.check_file(path, limits.MAX_PHOTO_BYTES)
     with _damage_as_input_error(path):
         kind = _sniff(path)
-        header = {"exr": _exr_header, "raw": _raw_header, "tiff": _tiff_header}.get(kind, _pillow_header)(
-            path, kind
-        )
+        header = {"exr": _exr_header, "raw": _raw_header, "tiff": _tiff_header}.get(kind, _pillow_header)(path, kind)
     limits.check_picture_size(path, header.width, header.height)
     return header
 

@@ -34,9 +34,7 @@ def check_fit_ready(capture: Capture, photographs: Photographs) -> None:
     if min(min(camera.width, camera.height) for camera in photographs.cameras) < _SMALLEST_SIDE:
         cause = f"has pictures of under {_SMALLEST_SIDE} pixels a side"
         raise InputError(source, cause, "Use the full-size photographs.")
-    black = [
-        i for i in range(count) if photographs.image(i)[..., :3].view(np.uint16).max() < _half_bits(_BLACK)
-    ]
+    black = [i for i in range(count) if photographs.image(i)[..., :3].view(np.uint16).max() < _half_bits(_BLACK)]
     if black:
         where = source if len(black) > 1 else capture.views[black[0]].photo or source
         cause = f"{_count(capture, black)} all black"
@@ -153,9 +151,7 @@ def _picture_warnings(capture: Capture, photographs: Photographs) -> list[str]:
             f"{_MAX_CLIPPED_SHARE:.0%} of what is lit, which loses colour and gloss. Lower the exposure."
         )
     if unmasked:
-        warnings.append(
-            f"Empty masks: {_count(capture, unmasked)} wholly masked out. Make masks white on the object."
-        )
+        warnings.append(f"Empty masks: {_count(capture, unmasked)} wholly masked out. Make masks white on the object.")
     if (span := float(np.median(spans))) < _MIN_SPAN_PIXELS:
         warnings.append(
             f"Small object: its bounds are about {span:.0f} pixels across, so little detail can be found. "

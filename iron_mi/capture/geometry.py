@@ -28,9 +28,7 @@ def in_frame(camera: Camera, points: np.ndarray) -> np.ndarray:
 def focus_point(cameras: Sequence[Camera]) -> np.ndarray | None:
     """Where the rays through the pictures' middles meet, or None if they do not converge."""
     origins = positions(cameras)
-    axes = np.array(
-        [c.camera_to_world[:3, :3] @ np.linalg.solve(c.K, [c.width / 2, c.height / 2, 1]) for c in cameras]
-    )
+    axes = np.array([c.camera_to_world[:3, :3] @ np.linalg.solve(c.K, [c.width / 2, c.height / 2, 1]) for c in cameras])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     across = np.eye(3) - axes[:, :, None] * axes[:, None, :]
     if np.linalg.eigvalsh(across.mean(0))[0] < 1e-3:

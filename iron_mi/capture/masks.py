@@ -35,8 +35,7 @@ def attach_masks(views: Sequence[View], masks: Path | None) -> list[View]:
         raise InputError(masks, "holds no mask named as a photograph", "For 01.jpg, name the mask 01.png.")
     # A mask that the camera file names gives way only to the user's folder.
     return [
-        replace(view, mask=found.get(view.photo)) if view.photo and (masks or not view.mask) else view
-        for view in views
+        replace(view, mask=found.get(view.photo)) if view.photo and (masks or not view.mask) else view for view in views
     ]
 
 

@@ -23,9 +23,7 @@ __all__ = [
     "stem",
 ]
 
-RAW_SUFFIXES = frozenset(
-    {".arw", ".cr2", ".cr3", ".dng", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".srw"}
-)
+RAW_SUFFIXES = frozenset({".arw", ".cr2", ".cr3", ".dng", ".nef", ".nrw", ".orf", ".pef", ".raf", ".rw2", ".srw"})
 PHOTO_SUFFIXES = RAW_SUFFIXES | {".exr", ".heic", ".heif", ".jpeg", ".jpg", ".png", ".tif", ".tiff"}
 _PHOTO_FOLDERS = ("image", "images", "photos", "rgb", "input", "images_2", "images_4", "images_8")
 _UNSAFE = re.compile("[\x00-\x1f\x7f/\\\\\ud800-\udfff" + ('<>:"|?*]' if os.name == "nt" else "]"))
@@ -104,9 +102,7 @@ def photo_folders(roots: Sequence[Path], images: Path | None) -> list[Path]:
     return [path for root in roots for path in [*(child(root, n) for n in _PHOTO_FOLDERS), root] if path]
 
 
-def find_photographs(
-    names: Sequence[str], roots: Sequence[Path], images: Path | None = None
-) -> list[Path | None]:
+def find_photographs(names: Sequence[str], roots: Sequence[Path], images: Path | None = None) -> list[Path | None]:
     """The file for each name that a camera file gives, or None.
 
     Names that share a folder as written share one on disk, so that a missing `train/0.png` is

@@ -45,9 +45,7 @@ def read_neus(path: Path, images: Path | None) -> CameraFile:
         camera = checked_camera(path, key, size, K, pose, world_to_camera=True)
         if (np.abs(camera.K[:2, 2] / size - 0.5) > 0.4).any():
             cause = f"{key} has its principal point at ({K[0, 2]:.0f}, {K[1, 2]:.0f}) of {size[0]}×{size[1]}"
-            raise InputError(
-                path, cause, "This format states no size: use the photographs at their first size."
-            )
+            raise InputError(path, cause, "This format states no size: use the photographs at their first size.")
         views.append(View(photo.name if photo else f"{number:03}.png", camera, photo))
 
     sphere = None
@@ -64,11 +62,7 @@ def _read_matrices(path: Path) -> dict[str, np.ndarray]:
     matrices = {}
     try:
         with zipfile.ZipFile(path) as archive:
-            names = [
-                n
-                for n in archive.namelist()
-                if re.fullmatch(r"(world|scale)_mat_(0|[1-9][0-9]{0,8})\.npy", n)
-            ]
+            names = [n for n in archive.namelist() if re.fullmatch(r"(world|scale)_mat_(0|[1-9][0-9]{0,8})\.npy", n)]
             limits.check_view_count(path, sum(name.startswith("world") for name in names))
             for name in names:
                 with archive.open(name) as member, malformed_as_input_error(path, name):
@@ -105,9 +99,7 @@ def _decompose(path: Path, key: str, projection: np.ndarray) -> tuple[np.ndarray
 
 def _photographs(path: Path, numbers: list[int], images: Path | None) -> list[Path | None]:
     """The file names no photograph: camera i has the one numbered i, or else the i-th by name."""
-    shots = next(
-        filter(None, (Folder(folder).shots() for folder in photo_folders([path.parent], images))), []
-    )
+    shots = next(filter(None, (Folder(folder).shots() for folder in photo_folders([path.parent], images))), [])
     numbered = {int(shot.stem): shot for shot in shots if shot.stem.isdecimal()}
     all_numbered = len(numbered) == len(shots)
     if all_numbered and (set(numbered) <= set(numbers) or set(numbered) >= set(numbers)):

@@ -47,8 +47,7 @@ def fit_to_photographs(
             "with it. The pixels are used as stored; if the fit fails, pass --orientation upright."
         )
     fitted = [
-        _fit(view, header, bool(upright)) if header else view
-        for view, header in zip(views, headers, strict=True)
+        _fit(view, header, bool(upright)) if header else view for view, header in zip(views, headers, strict=True)
     ]
     return fitted, notes
 
@@ -75,9 +74,7 @@ def _fit(view: View, header: Header, upright: bool) -> View:
     for turned in (upright, not upright):
         if same_shape(stated, sizes[turned]):
             turns = _STEPS[header.orientation][1] if turned else 0
-            return replace(
-                view, camera=view.camera.resized(*sizes[turned]), upright=turned, quarter_turns=turns
-            )
+            return replace(view, camera=view.camera.resized(*sizes[turned]), upright=turned, quarter_turns=turns)
     raise InputError(
         view.photo or view.name,
         f"is {header.width}×{header.height}, but its camera is {stated[0]}×{stated[1]}, another shape",

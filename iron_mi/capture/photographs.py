@@ -147,9 +147,7 @@ def _alpha(picture: Picture) -> np.ndarray | None:
     return alpha if alpha.min() < 0.99 else None
 
 
-def _resize(
-    plane: np.ndarray, size: tuple[int, int], extent: tuple[float, float] | None = None
-) -> np.ndarray:
+def _resize(plane: np.ndarray, size: tuple[int, int], extent: tuple[float, float] | None = None) -> np.ndarray:
     from PIL import Image
 
     if plane.shape[::-1] == size:

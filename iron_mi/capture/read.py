@@ -87,9 +87,7 @@ def _with_photographs(source: Path, views: Sequence[View]) -> list[View]:
             cause = f"the cameras {by_photo[view.photo].name!r} and {view.name!r} share one photograph"
             raise InputError(source, cause, "Remove one of them.")
     if not by_photo:
-        cause = (
-            f"none of the photographs of its {len(views)} cameras was found (the first is {views[0].name!r})"
-        )
+        cause = f"none of the photographs of its {len(views)} cameras was found (the first is {views[0].name!r})"
         raise NoPhotographsError(source, cause, "Put them in images/ beside it, or pass --images FOLDER.")
     return list(by_photo.values())
 

@@ -42,9 +42,7 @@ def read_scene(path: Path, images: Path | None) -> CameraFile:
     for index, (plugin, sensor, film) in enumerate(sensors):
         name = str(sensor.get("photo", f"{index}.png"))
         if plugin != "pinhole" and "photo" in sensor:
-            raise InputError(
-                path, f"the {plugin} sensor of {name!r} names a photograph", "Make it a pinhole."
-            )
+            raise InputError(path, f"the {plugin} sensor of {name!r} names a photograph", "Make it a pinhole.")
         if plugin in ("pinhole", "perspective"):
             with malformed_as_input_error(path, f"the sensor of {name!r}"):
                 camera = _camera(path, name, plugin, sensor, film)
@@ -73,9 +71,7 @@ def _sensors(path: Path) -> list[tuple[str, dict[str, Any], dict[str, Any]]]:
         for node in nodes:
             if node.type == mi.ObjectType.Sensor:
                 values = dict(node.props.items())
-                links = [
-                    k for k, value in values.items() if isinstance(value, mi.Properties.ResolvedReference)
-                ]
+                links = [k for k, value in values.items() if isinstance(value, mi.Properties.ResolvedReference)]
                 inner = [nodes[values.pop(key).index()] for key in links]
                 films = [dict(n.props.items()) for n in inner if n.type == mi.ObjectType.Film]
                 sensors.append((node.props.plugin_name(), values, {**_DEFAULT_FILM, **(films or [{}])[0]}))

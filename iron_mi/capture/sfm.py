@@ -64,9 +64,7 @@ def solve_cameras(
 
     file = read_colmap(find_models(result), folder)
     placed = {view.name for view in file.views} | {entry.name for entry in file.skipped}
-    lost = [
-        Skipped(p.name, "structure from motion could not place it") for p in photos if p.name not in placed
-    ]
+    lost = [Skipped(p.name, "structure from motion could not place it") for p in photos if p.name not in placed]
     return replace(file, kind="photographs, solved by structure from motion", skipped=(*file.skipped, *lost))
 
 

@@ -68,9 +68,7 @@ def _intrinsics(frame: dict[str, Any], width: float, height: float) -> np.ndarra
     stated = [value for value in (focal("x", width), focal("y", height)) if value is not None]
     if not stated:
         raise KeyError("fl_x or camera_angle_x")
-    return intrinsics(
-        stated[0], stated[-1], float(frame.get("cx", width / 2)), float(frame.get("cy", height / 2))
-    )
+    return intrinsics(stated[0], stated[-1], float(frame.get("cx", width / 2)), float(frame.get("cy", height / 2)))
 
 
 def _lens(path: Path, frame: dict[str, Any]) -> Lens | None:

@@ -114,9 +114,7 @@ def render(
         views = read_capture(cameras, need_photographs=False, workspace=result.path.parent).views
         shots = {output / Path(view.name).with_suffix(".png"): view.camera for view in views}
         if {view.photo.resolve() for view in views if view.photo} & {path.resolve() for path in shots}:
-            raise InputError(
-                output, "the pictures would replace the photographs", "Choose another folder with -o."
-            )
+            raise InputError(output, "the pictures would replace the photographs", "Choose another folder with -o.")
     make_folder(output)
     with reporting() as report:
         for number, (path, camera) in enumerate(shots.items()):

@@ -69,9 +69,7 @@ def _panels(view: Comparison) -> dict[str, str]:
 def _curve(losses: Sequence[float]) -> dict[str, Any]:
     logs = np.log(np.maximum(losses, 1e-12))
     heights = 95 - 90 * (logs - logs.min()) / max(np.ptp(logs), 1e-9)
-    points = " ".join(
-        f"{x:.1f},{y:.1f}" for x, y in zip(np.linspace(0, 300, len(logs)), heights, strict=True)
-    )
+    points = " ".join(f"{x:.1f},{y:.1f}" for x, y in zip(np.linspace(0, 300, len(logs)), heights, strict=True))
     return {"points": points, "first": _text(losses[0]), "last": _text(losses[-1])}
 
 
@@ -101,9 +99,7 @@ def render_report(
         .render(
             title=title,
             warnings=warnings,
-            metrics=[
-                (LABELS.get(key, key.replace("_", " ").capitalize()), text) for key, text in _rows(metrics)
-            ],
+            metrics=[(LABELS.get(key, key.replace("_", " ").capitalize()), text) for key, text in _rows(metrics)],
             views=[(view.name, view.held_out, _panels(view)) for view in comparisons],
             turntable=[_picture(to_srgb(frame)) for frame in turntable],
             cameras=_data_uri(cameras.encode(), "image/svg+xml"),

@@ -120,9 +120,7 @@ def _object_scores(comparisons: list[Comparison]) -> tuple[float, float]:
 def _judge(findings: Findings, radii: np.ndarray) -> None:
     quality, at_bounds = findings.metrics["fitted_psnr_object"], (radii > 0.98).mean()
     if quality < FAILED_PSNR:
-        findings.failure = (
-            f"The fit failed: it matches its own photographs to only {quality:.1f} dB. {_CHECK}"
-        )
+        findings.failure = f"The fit failed: it matches its own photographs to only {quality:.1f} dB. {_CHECK}"
     elif at_bounds > 0.5:
         findings.failure = f"The fit failed: the surface swelled to fill the bounds. {_CHECK}"
     elif quality < POOR_PSNR:
@@ -130,6 +128,4 @@ def _judge(findings: Findings, radii: np.ndarray) -> None:
             f"This is a poor fit: it matches its own photographs to only {quality:.1f} dB. {_CHECK}"
         )
     if 0.1 < at_bounds <= 0.5:
-        findings.warnings.append(
-            "The bounds cut off much of the object. If that is not its stand, raise --radius."
-        )
+        findings.warnings.append("The bounds cut off much of the object. If that is not its stand, raise --radius.")

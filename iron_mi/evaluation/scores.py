@@ -34,9 +34,7 @@ def evaluate(
     """
     root = result.path.parent / "capture" if against is None else Path(against)
     if not root.exists() and (against is not None or mesh is None):
-        raise InputError(
-            root, "there is nothing to score against", "Give a capture with --against, or a --mesh."
-        )
+        raise InputError(root, "there is nothing to score against", "Give a capture with --against, or a --mesh.")
     truth = root / "truth" / "mesh.obj" if mesh is None else Path(mesh)
     if envmap is not None and not (root / "relit").is_dir():
         raise InputError(root, "it has no relit/ to score relighting against", "Leave out --envmap.")
@@ -48,9 +46,7 @@ def evaluate(
     if root.exists():
         scores |= _score_pictures("flash", root / "test" if (root / "test").is_dir() else root, result.render)
     if envmap is not None:
-        scores |= _score_pictures(
-            "relit", root / "relit", lambda c: result.relight(c, envmap, hide_envmap=True)
-        )
+        scores |= _score_pictures("relit", root / "relit", lambda c: result.relight(c, envmap, hide_envmap=True))
     return scores
 
 
@@ -60,9 +56,7 @@ def _read_mesh(path: Path) -> trimesh.Trimesh:
         if not len(mesh.faces):
             raise ValueError("it has no faces")
     except (OSError, ValueError, IndexError, KeyError, NotImplementedError) as error:
-        raise InputError(
-            path, f"it cannot be read as a mesh ({error})", "Give an OBJ or PLY file."
-        ) from error
+        raise InputError(path, f"it cannot be read as a mesh ({error})", "Give an OBJ or PLY file.") from error
     return mesh
 
 

@@ -34,7 +34,7 @@ def photograph_scene(
         raise InputError(output, "it exists and is not empty", "Choose a new folder with -o.")
     sky = None if envmap is None else {"type": "envmap", "bitmap": read_envmap(envmap)}
     shapes = _load_shapes(scene)
-    truth = trimesh.util.concatenate([_triangles(shape, scene) for shape in shapes])
+    truth: Any = trimesh.util.concatenate([_triangles(shape, scene) for shape in shapes])
     centre = truth.bounds.mean(0)
     radius = float(np.linalg.norm(truth.vertices - centre, axis=1).max())
     generator = np.random.default_rng(seed)
@@ -76,8 +76,8 @@ def _load_shapes(path: Path) -> list[Any]:
 
 def _triangles(shape: Any, path: Path) -> trimesh.Trimesh:
     if shape.is_mesh():
-        buffers = shape.vertex_positions_buffer(), shape.faces_buffer()
-        return trimesh.Trimesh(*(np.array(buffer).reshape(-1, 3) for buffer in buffers), process=False)
+        vertices, faces = (np.array(b).reshape(-1, 3) for b in (shape.vertex_positions_buffer(), shape.faces_buffer()))
+        return trimesh.Trimesh(vertices, faces, process=False)
     if shape.class_name() == "Sphere":
         box = shape.bbox()
         return trimesh.creation.icosphere(6, box.extents().x / 2).apply_translation(np.array(box.center()))

@@ -26,9 +26,7 @@ class GridEncoding(nn.Module):
 
     layout: Tensor
 
-    def __init__(
-        self, resolutions: Sequence[int], features: int, degree: int, max_rows: Sequence[int]
-    ) -> None:
+    def __init__(self, resolutions: Sequence[int], features: int, degree: int, max_rows: Sequence[int]) -> None:
         """A level with more nodes than its `max_rows`, a power of two, is hashed into that many."""
         super().__init__()
         self.resolutions, self.features, self.degree = tuple(resolutions), features, degree

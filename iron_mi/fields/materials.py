@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
 
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.grid import GridEncoding
@@ -30,10 +29,10 @@ def _alpha(logit: Tensor) -> Tensor:
 
 
 class GridMaterials(nn.Module):
-    """Sums of linear grid levels (three colours and roughness), corrected by a small MLP."""
+    """Sums of linear grid levels (three colours and roughness), and a small MLP for colour and specular albedo."""
 
     mixing: Tensor
-    INITIAL_ALBEDO = 0.36
+    INITIAL_ALBEDO = 0.55 * 0.65
     GLOSS_RESOLUTION = 128
     """Highlights are seen in few views, too few to say more of roughness than this."""
 
@@ -43,20 +42,21 @@ class GridMaterials(nn.Module):
         # A surface meets some 3n² nodes of a level, so 16n² rows make collisions rare.
         rows = [min(1 << (16 * max(n, 128) ** 2 - 1).bit_length(), config.material_rows) for n in levels]
         self.grid = GridEncoding(levels, 4, 1, rows)
-        self.mlp = SmallMLP(4 * len(levels), config.hidden, 5)
-        gains = [[1, 1, 1, 2 * (n <= self.GLOSS_RESOLUTION) * (levels[0] / n) ** 0.5] for n in levels]
+        self.mlp = SmallMLP(4 * len(levels), config.hidden, 4)
+        self.log_specular = nn.Parameter(torch.tensor(0.0))
+        gains = [[1, 1, 1, 2.5 * (n <= self.GLOSS_RESOLUTION) * (levels[0] / n) ** 0.25] for n in levels]
         mixing = torch.cat([torch.diag(torch.tensor(gain)) for gain in gains], 1)
-        self.register_buffer("mixing", torch.cat([mixing, torch.zeros_like(mixing[:1])]), persistent=False)
+        self.register_buffer("mixing", mixing, persistent=False)
 
-    def forward(
-        self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None
-    ) -> Materials:
+    def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
         inputs = self.grid(points).transpose(0, 1).flatten(0, 1)
-        outputs = torch.addmm(self.mlp(inputs), self.mixing[:, : len(inputs)], inputs)
-        colour, roughness, specular = outputs.split([3, 1, 1])
+        colour, roughness = (self.mixing[:, : len(inputs)] @ inputs).split([3, 1])
+        correction, specular = self.mlp(inputs).split([3, 1])
         # Squaring makes equal steps in the weights about equally visible in dark and light colours.
-        diffuse = softplus(colour + math.sqrt(self.INITIAL_ALBEDO), beta=12).square()
-        return Materials(diffuse, specular.clamp(max=3).exp(), _alpha(roughness))
+        # The linear term lets a colour that has overshot black come back.
+        root = colour + correction + 0.55
+        diffuse = root * (root.relu() + 0.1)
+        return Materials(diffuse, (0.3 * specular + self.log_specular).clamp(max=3).exp(), _alpha(roughness))
 
 
 class PaperMaterials(nn.Module):
@@ -68,9 +68,7 @@ class PaperMaterials(nn.Module):
         self.specular = DeepMLP(39 + 3 + WIDTH, 1, 4, None, torch.relu)
         self.roughness = DeepMLP(39 + 3 + WIDTH, 1, 4, None, torch.relu)
 
-    def forward(
-        self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None
-    ) -> Materials:
+    def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
         direction = positional(normal if view is None else view, 4)
         diffuse = self.diffuse(torch.cat([positional(points, 10), normal, direction, feature])).sigmoid()
         if view is not None:

@@ -95,9 +95,7 @@ class _Lanes:
         """Split a tensor whose last two axes are (level, point) into one packet per leading index."""
         features, flat, stride = self.splines.features, shared(tensor), dr.opaque(self.jit.UInt32, self.size)
         # Slices would be aligned differently from one batch to the next, and compile new kernels.
-        parts = [
-            dr.gather(self.jit.Float, flat, self.lane + i * stride) for i in range(len(tensor) * features)
-        ]
+        parts = [dr.gather(self.jit.Float, flat, self.lane + i * stride) for i in range(len(tensor) * features)]
         if features == 1:
             return parts
         return [self.jit.ArrayXf(*parts[i : i + features]) for i in range(0, len(parts), features)]

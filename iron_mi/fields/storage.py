@@ -84,7 +84,8 @@ def _check_version(path: Path, metadata: dict[str, str]) -> None:
 
 
 def _config(stored: dict[str, Any]) -> FieldConfig:
-    config = FieldConfig(**{k: tuple(v) if isinstance(v, list) else v for k, v in dict(stored).items()})
+    values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in dict(stored).items()}
+    config = FieldConfig(**values)
 
     def require(name: str, value: Any, limit: int) -> None:
         if type(value) is not int or not 1 <= value <= limit:

@@ -40,9 +40,7 @@ def from_torch(tensor: Tensor) -> list[mi.Float]:
 def _rows(flat: mi.Float, count: int) -> list[mi.Float]:
     width = dr.width(flat) // count
     lane, stride = dr.arange(mi.UInt32, width), dr.opaque(mi.UInt32, width)
-    return [
-        dr.gather(mi.Float, flat, lane + row * stride, mode=dr.ReduceMode.Permute) for row in range(count)
-    ]
+    return [dr.gather(mi.Float, flat, lane + row * stride, mode=dr.ReduceMode.Permute) for row in range(count)]
 
 
 def cross(function: Callable[..., Tensor], rows: Sequence[mi.Float], anchor: mi.Float | None = None) -> Any:
@@ -117,9 +115,7 @@ class Bridge:
         def function(inputs: Tensor) -> Tensor:
             moved, local = self.model.slide(self._point_in(inputs))
             gradient = local.gradient.detach()
-            return torch.cat(
-                [self._point_out(moved), self._turn(self._inverse.T, gradient / length(gradient))]
-            )
+            return torch.cat([self._point_out(moved), self._turn(self._inverse.T, gradient / length(gradient))])
 
         rows = self._cross(function, list(points))
         return mi.Point3f(*rows[:3]), dr.detach(mi.Normal3f(*rows[3:]))
@@ -144,9 +140,7 @@ class Bridge:
             local = self.model.sdf.local(inside)
             found = self.model.shade(inside, local, None if view is None else inputs[3:])
             normal = self._turn(self._inverse.T, found.normal)
-            return torch.cat(
-                [local.distance[None], self.model.lighting.fill_at(inside), normal, *found.materials]
-            )
+            return torch.cat([local.distance[None], self.model.lighting.fill_at(inside), normal, *found.materials])
 
         rows = self._cross(function, [*points, *([] if view is None else dr.detach(view))])
         return rows[0], rows[1], _shading(rows[2:])

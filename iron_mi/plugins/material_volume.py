@@ -29,9 +29,7 @@ def _encode(values: Tensor) -> Tensor:
     """Five rows to two words: the square roots of the colours in 10 bits, then two values in 15."""
     red, green, blue = (values[:3].clamp(0, 1).sqrt() * COLOUR_STEPS).round().int()
     specular = ((values[3] / MAX_SPECULAR).clamp(0, 1) * GLOSS_STEPS).round().int()
-    return torch.stack(
-        [red | green << 10 | blue << 20, specular | (values[4] * GLOSS_STEPS).round().int() << 15]
-    )
+    return torch.stack([red | green << 10 | blue << 20, specular | (values[4] * GLOSS_STEPS).round().int() << 15])
 
 
 class MaterialVolume:
@@ -70,9 +68,7 @@ class MaterialVolume:
         weights = [(1 - share, share) for share in fraction]
         diffuse, specular, alpha = mi.Color3f(0), mi.Float(0), mi.Float(0)
         for i, j, k in product(range(2), repeat=3):
-            page = dr.gather(
-                mi.Int32, self.pages, page_parts[0][i] + page_parts[1][j] + page_parts[2][k], active
-            )
+            page = dr.gather(mi.Int32, self.pages, page_parts[0][i] + page_parts[1][j] + page_parts[2][k], active)
             node = mi.UInt32(page) * BRICK**3 + node_parts[0][i] + node_parts[1][j] + node_parts[2][k]
             colour, gloss = dr.gather(mi.Point2i, self.words, node, active)
             weight = weights[0][i] * weights[1][j] * weights[2][k]

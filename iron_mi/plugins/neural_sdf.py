@@ -81,9 +81,7 @@ class NeuralSDF(mi.Mesh):
     @property
     def wears_own_materials(self) -> bool:
         bsdf = self.bsdf()
-        return bsdf is self._own_bsdf or (
-            self.source is not None and getattr(bsdf, "source", None) == self.source
-        )
+        return bsdf is self._own_bsdf or (self.source is not None and getattr(bsdf, "source", None) == self.source)
 
     def distance_grid(self) -> Lattice:
         """A coarse copy of the SDF, kept until `forget_grid`, that tells volume rendering where to look."""

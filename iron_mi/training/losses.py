@@ -12,13 +12,13 @@ from iron_mi.fields.sdf import length
 from iron_mi.integrators.film import gaussian
 
 ROUGHNESS_LIMIT = 0.5
-OUTLIER = 0.05
+OUTLIER = 0.04
 """Errors beyond this count linearly: real photographs show things that the model has no word for."""
 
 
 def encode(linear: Tensor, toe: float) -> Tensor:
-    """Gamma 2.2, with a finite slope at black."""
-    return (linear + toe).clamp(min=toe / 4).log().mul(1 / 2.2).exp()
+    """Gamma 2.2, with a finite slope at black that carries on below it."""
+    return (linear.relu() + toe).log().mul(1 / 2.2).exp() + linear.clamp(max=0) * toe ** (1 / 2.2 - 1) / 2.2
 
 
 def unclip(photograph: Tensor, render: Tensor, white: Tensor) -> Tensor:
@@ -82,5 +82,6 @@ def variation(pairs: Tensor, knee: float) -> Tensor:
 
 
 def implausibility(materials: Materials) -> Tensor:
-    """Albedos do not exceed one, and a dielectric's specular albedo is one unless the pictures object."""
-    return 30 * (materials.diffuse - 1).relu().square().mean() + materials.specular.log().square().mean()
+    """Albedos do not exceed one, and a dielectric's specular albedo is one, or at least even."""
+    specular = materials.specular.log()
+    return 30 * (materials.diffuse - 1).relu().square().mean() + specular.square().mean() + 20 * specular.var()

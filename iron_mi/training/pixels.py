@@ -11,6 +11,7 @@ from torch import Tensor
 
 from iron_mi.capture.model import Photographs
 
+BLACK = 1e-3
 CELL = 16
 """Errors are remembered for squares of this many pixels."""
 
@@ -51,9 +52,11 @@ class Pixels:
             image = self.photographs.image(index)
             border = np.concatenate([image[1], image[-2], image[:, 1], image[:, -2]]).astype(np.float32)
             colours = border[:, :3].clip(0) * (not self.photographs.masked[index])
-            levels.append(np.quantile(colours, [0.5, 0.995], axis=0))
-        typical, brightest = torch.tensor(np.array(levels), dtype=torch.float32).unbind(1)
-        return typical, brightest
+            levels.append(np.quantile(colours, [0.5, 0.7, 0.995], axis=0))
+        typical, most, brightest = torch.tensor(np.array(levels), dtype=torch.float32).unbind(1)
+        # What is bright on the border of a few otherwise black pictures is the object.
+        black_room = most.max() < BLACK and brightest.amax(1).median() < BLACK
+        return typical, brightest * (not black_room)
 
     def object_brightness(self) -> float:
         """The mean of the pixels weighted by themselves, so that a dark background does not count."""
@@ -72,9 +75,7 @@ class ErrorMap:
         self.first = counts.cumsum(0) - counts
         self.view = torch.repeat_interleave(counts)
         within = torch.arange(len(self.view), device=size.device) - self.first[self.view]
-        self.corner = (
-            torch.stack([within % self.columns[self.view], within // self.columns[self.view]]) * CELL
-        )
+        self.corner = torch.stack([within % self.columns[self.view], within // self.columns[self.view]]) * CELL
         self.error = torch.full((len(self.view),), 0.05, device=size.device)
         self.coverage = torch.ones_like(self.error)
 
@@ -95,9 +96,7 @@ class ErrorMap:
         self, view: Tensor, pixel: Tensor, error: Tensor, coverage: Tensor, valid: Tensor, memory: float
     ) -> None:
         """Blend in new pixels; `memory` is how many pixels' worth the past counts for."""
-        cells, inverse, count = self.cell_of(view, pixel)[valid].unique(
-            return_inverse=True, return_counts=True
-        )
+        cells, inverse, count = self.cell_of(view, pixel)[valid].unique(return_inverse=True, return_counts=True)
         for running, values in (self.error, error), (self.coverage, coverage):
             total = values.new_zeros(len(cells)).index_add_(0, inverse, values[valid])
             running[cells] = (running[cells] * memory + total) / (memory + count)

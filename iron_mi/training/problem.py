@@ -61,9 +61,7 @@ class Problem(nn.Module):
         self.to(device)
         points = np.zeros((0, 3)) if capture.points is None or not settings.calibrate else capture.points
         points = (points - self.model.centre) / self.model.radius
-        self.points = torch.tensor(
-            points[np.linalg.norm(points, axis=1) < 0.95].T, dtype=torch.float32, device=device
-        )
+        self.points = torch.tensor(points[np.linalg.norm(points, axis=1) < 0.95].T, dtype=torch.float32, device=device)
         """Where structure from motion found a surface."""
         self.distance = self.rig.eye.norm(dim=1).mean().item()
         power = (
@@ -76,9 +74,9 @@ class Problem(nn.Module):
             self.model.lighting.log_power.data.fill_(math.log(power))
 
         self.grids = {
-            name: GridAdam(module.grid)
+            name: GridAdam(grid)
             for name, module in (("shape", self.model.sdf), ("material", self.model.materials))
-            if isinstance(getattr(module, "grid", None), GridEncoding)
+            if isinstance(grid := getattr(module, "grid", None), GridEncoding)
         }
         sdf = self.model.sdf
         self.sided = SidedSteps(sdf) if isinstance(sdf, GridSDF) else None
@@ -96,10 +94,11 @@ class Problem(nn.Module):
 
     def _groups(self) -> dict[str, Sequence[nn.Parameter]]:
         model, lighting, rig = self.model, self.model.lighting, self.rig
+        table = self.grids["material"].grid.table if self.grids else None
         return {
             "shape": list(model.sdf.mlp.parameters()),
-            "material": [p for name, p in model.materials.named_parameters() if name != "grid.table"],
-            "power": [lighting.log_power],
+            "material": [p for network in model.materials.children() for p in network.parameters() if p is not table],
+            "power": [lighting.log_power, *model.materials.parameters(recurse=False)],
             "albedo_scale": [lighting.log_albedo_scale],
             "sharpness": [self.log_sharpness],
             "fill": [lighting.fill.table],
@@ -132,9 +131,7 @@ class Problem(nn.Module):
             colour = colour + (1 - rendered[3]) * self.room(view, pixel)
         return colour, targets._replace(colour=unclip(targets.colour * targets.mask, colour, targets.white))
 
-    def descend(
-        self, rates: dict[str, float], levels: Mapping[str, Callable[[int], float]], doubt: float = 0
-    ) -> None:
+    def descend(self, rates: dict[str, float], levels: Mapping[str, Callable[[int], float]], doubt: float = 0) -> None:
         """One step. A group without a rate stays; `levels` gives each grid's rate from a level's resolution.
 
         Camera corrections shrink by `doubt` times their rate, which keeps them at zero in a clean capture.

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from iron_mi.capture.model import Camera
 from iron_mi.integrators.tiles import camera_table
 
+STEADY_SPREAD = 0.06
+
 
 def _rotation(vector: Tensor) -> Tensor:
     """The Cayley transform: a rotation by about |v| round v, V×3 to V×3×3."""
@@ -26,10 +28,9 @@ class Rig(nn.Module):
     rotation: Tensor
     eye: Tensor
     body: Tensor
+    steady_exposure: Tensor
 
-    def __init__(
-        self, cameras: Sequence[Camera], turns: Sequence[int], centre: np.ndarray, radius: float
-    ) -> None:
+    def __init__(self, cameras: Sequence[Camera], turns: Sequence[int], centre: np.ndarray, radius: float) -> None:
         super().__init__()
         self.cameras, self.centre, self.radius = tuple(cameras), centre, radius
         poses = np.stack([camera.camera_to_world for camera in cameras])
@@ -42,6 +43,7 @@ class Rig(nn.Module):
         }
         for name, values in buffers.items():
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
+        self.register_buffer("steady_exposure", torch.tensor(False))
         self.orbit = nn.Parameter(torch.zeros(len(cameras), 3))
         self.shift = nn.Parameter(torch.zeros(len(cameras), 3))
         """In camera axes."""
@@ -61,9 +63,21 @@ class Rig(nn.Module):
         return (self.log_exposure + self.log_tint).exp().T
 
     @torch.no_grad()
+    def detect_steady_exposure(self) -> None:
+        """If half of the views agree on their exposure, the camera was set by hand.
+
+        The others then only differ because they look into a hollow that is still too shallow.
+        """
+        ordered, half = self.log_exposure.flatten().sort().values, len(self.log_exposure) // 2
+        if (ordered[half:] - ordered[: len(ordered) - half]).min() < STEADY_SPREAD:
+            self.steady_exposure.fill_(True)
+            self.log_exposure.zero_()
+            self.log_tint.zero_()
+
+    @torch.no_grad()
     def hold_frame(self) -> None:
         """Remove what all corrections share, which the object could follow out of the input's frame."""
-        self.log_tint -= self.log_tint.mean(1, keepdim=True)
+        self.log_tint.sub_(self.log_tint.mean(1, keepdim=True))
         for shared in self.orbit, self.shift[:, 2], self.log_exposure, self.log_tint:
             shared -= shared.mean(0)
         sideways = self.rotation[:, :, :2].mT.flatten(0, 1)

@@ -27,9 +27,7 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock.acquire(timeout=0)
     except Timeout:
-        raise InputError(
-            folder, "another iron-mi is writing to it", "Wait for it, or choose another folder."
-        ) from None
+        raise InputError(folder, "another iron-mi is writing to it", "Wait for it, or choose another folder.") from None
     try:
         yield
     finally:
@@ -40,9 +38,7 @@ def digest(*parts: Any) -> str:
     """A fingerprint of arrays, bytes and text."""
     total = hashlib.sha256()
     for part in parts:
-        total.update(
-            part.encode() if isinstance(part, str) else part if isinstance(part, bytes) else part.ravel().data
-        )
+        total.update(part.encode() if isinstance(part, str) else part if isinstance(part, bytes) else part.ravel().data)
     return total.hexdigest()
 
 
@@ -81,9 +77,7 @@ class RunFolder:
         identity = json.loads(json.dumps(identity))
         if self._stored and (self.checkpoint.exists() or self.reconstruction.exists()):
             if changed := [key for key, value in identity.items() if self._stored.get(key) != value]:
-                raise InputError(
-                    self.path, f"it holds an unfinished fit with other {' and '.join(changed)}", _AFRESH
-                )
+                raise InputError(self.path, f"it holds an unfinished fit with other {' and '.join(changed)}", _AFRESH)
         elif self.overwrite:
             for product in self._products():
                 if product.is_dir():

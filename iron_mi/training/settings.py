@@ -24,7 +24,7 @@ class VolumeSettings:
     """NeuS's s. It is learned instead, from the first value, where the two are equal."""
     shape_rate: Span = (0.03, 0.005)
     material_rate: Span = (0.01, 0.005)
-    eikonal: float = 0.01
+    eikonal: float = 0.007
     smoothness: float = 0.0005
     emptiness: float = 0.03
     """At first, a pixel that looks like the room is taken for the room."""
@@ -42,17 +42,18 @@ class SurfaceSettings:
     pixel_filter: float = 0.5
     """The photographs' blur: a Gaussian's standard deviation, in pixels."""
     pyramid_levels: int = 3
-    ssim: float = 0.02
+    ssim: float = 0.01
     eikonal: float = 0.001
     roughness_range: float = 0.01
     smoothness: float = 0.0002
-    material_priors: float = 0.001
+    material_priors: float = 0.003
     """Smooth gloss, albedos below one, and a specular albedo near one."""
     shape_rate: Span = (0.008, 0.0006)
     material_rate: Span = (0.012, 0.001)
-    carving_share: float = 0.45
-    """For this share of the stage, the surface is pressed inwards wherever the photographs allow it."""
+    carving_share: float = 0.4
+    """For this share of the stage, hollows are pressed deeper as far as the photographs allow it."""
     carving_rate: float = 0.001
+    carving_pressure: float = 1.5
     edges: bool = True
     walk_steps: int = 4
     max_depth: int = 4

@@ -9,6 +9,8 @@ from __future__ import annotations
 
 from itertools import product
 
+import drjit as dr
+import mitsuba as mi
 import numpy as np
 import torch
 from scipy.sparse import csr_array
@@ -16,6 +18,7 @@ from torch import Tensor
 
 from iron_mi.fields.lattice import in_chunks
 from iron_mi.fields.sdf import GridSDF, length
+from iron_mi.plugins.bridge import from_torch
 
 RESOLUTION = 64
 """Of the SDF level that carries the moves."""
@@ -23,9 +26,22 @@ POOL_RESOLUTIONS = 3, 8
 REACH = 0.12
 """How far outside the surface the moves fade out."""
 DIRECTIONS = 6
+CLEARANCE = 0.01
+TANGENTS = 6
 BETAS = 0.9, 0.99
 FLOOR = 0.1
 """ε as a share of the typical gradient, which holds still what the photographs barely see."""
+
+
+def _in_hollow(scene: mi.Scene, points: Tensor, normal: Tensor) -> np.ndarray:
+    """1 where every tangent line meets the object again, so that no outline can show the surface."""
+    rows = from_torch(torch.cat([points, normal]))
+    origin, frame, blocked = mi.Point3f(*rows[:3]), mi.Frame3f(mi.Vector3f(*rows[3:])), mi.Bool(True)
+    for angle in np.linspace(0, np.pi, TANGENTS, endpoint=False).tolist():
+        tangent = frame.to_world(mi.Vector3f(dr.cos(angle), dr.sin(angle), 0))
+        ahead = scene.ray_test(mi.Ray3f(origin, tangent), False, blocked)
+        blocked &= ahead | scene.ray_test(mi.Ray3f(origin, -tangent), False, blocked & ~ahead)
+    return np.array(dr.select(blocked, 1.0, 0.0))
 
 
 class SidedSteps:
@@ -39,8 +55,8 @@ class SidedSteps:
         return {"mean": self.mean, "variance": self.variance}
 
     @torch.no_grad()
-    def survey(self) -> None:
-        """Sort the level's nodes into pools by where the surface is now."""
+    def survey(self, scene: mi.Scene) -> None:
+        """Sort the level's nodes into pools by where the surface is now. `scene` holds its proxy mesh."""
         grid, cells = self.sdf.grid, self.sdf.grid.resolutions[self.level]
         _, first, step_y, step_z, mask = grid.layout[self.level].tolist()
         side = torch.arange(cells + 2, device=grid.table.device)
@@ -51,27 +67,31 @@ class SidedSteps:
         nodes, points, fade = nodes[:, near], points[:, near], (2 - 2 * distance[near] / REACH).clamp(max=1)
         self.rows = first + (nodes[0] + nodes[1] * step_y + nodes[2] * step_z & mask)
         gradient = in_chunks(lambda chunk: self.sdf.local(chunk).gradient, points)
-        facing = ((gradient / length(gradient)).square() * fade).cpu().numpy()
+        normal = gradient / length(gradient)
+        facing = (normal.square() * fade).cpu().numpy()
         direction = np.arange(3)[:, None] * 2 + (gradient > 0).cpu().numpy()
         pools, weights = [], []
         for start, resolution in zip(self.starts, POOL_RESOLUTIONS, strict=False):
             cell, share = np.divmod((points.cpu().numpy().clip(-1, 0.999) + 1) * resolution / 2, 1)
             for corner in np.array(list(product(range(2), repeat=3)))[..., None]:
                 x, y, z = cell.astype(int) + corner
-                pools.append(
-                    start + ((x * (resolution + 1) + y) * (resolution + 1) + z) * DIRECTIONS + direction
-                )
+                pools.append(start + ((x * (resolution + 1) + y) * (resolution + 1) + z) * DIRECTIONS + direction)
                 weights.append(np.where(corner, share, 1 - share).prod(0) * facing)
         pool, weight = (np.concatenate(parts).T for parts in (pools, weights))
         ends = np.arange(len(pool) + 1) * pool.shape[1]
         self.spread = csr_array((weight.ravel(), pool.ravel(), ends), shape=(len(pool), self.starts[-1]))
+        probes = (distance[near].abs() < 1 / cells).nonzero()[:, 0]
+        feet = points[:, probes] - normal[:, probes] * (distance[near][probes] - CLEARANCE)
+        members = self.spread[probes.cpu().numpy()]
+        hollow = _in_hollow(scene, feet, normal[:, probes]) if len(probes) else np.zeros(0, np.float32)
+        self.hollow = torch.from_numpy(hollow @ members / (members.sum(0) + 1e-3)).float().square()
 
     @torch.no_grad()
     def step(self, distance: float, pressure: float) -> None:
         """Move by up to about `distance`, down the gradient that the grid holds.
 
-        `pressure` pushes inwards by that many standard deviations of the gradient: a surface that the
-        photographs place firmly hardly yields, and a lid left over a cavity sinks.
+        `pressure` deepens hollows, by that many standard deviations of the gradient. Stage 1 leaves them
+        too shallow, since it knows no inter-reflection; a floor that the photographs place firmly holds.
         """
         table = self.sdf.grid.table
         assert table.grad is not None
@@ -81,8 +101,7 @@ class SidedSteps:
         deviation = self.variance.sqrt()
         typical = deviation.square().sum() / deviation.sum().clamp(min=1e-20)
         move = (
-            self.spread @ ((self.mean - pressure * deviation) / (deviation + FLOOR * typical + 1e-15)).numpy()
+            self.spread
+            @ ((self.mean - pressure * self.hollow * deviation) / (deviation + FLOOR * typical + 1e-15)).numpy()
         )
-        table[self.rows, 0] -= torch.from_numpy(move).to(table.device) * (
-            distance / self.sdf.cells[self.level]
-        )
+        table[self.rows, 0] -= torch.from_numpy(move).to(table.device) * (distance / self.sdf.cells[self.level])

@@ -19,6 +19,7 @@ MARGIN = 1
 """Pixels round a tile that are rendered only for the filter."""
 PRIOR_POINTS = 1536
 TOE = 0.005
+USUAL_ERROR = 0.01
 CALIBRATION_RATES = {"background": 2e-3, "exposure": 1e-3, "offset": 1e-3, "ambient": 1e-4, "pose": 8e-5}
 
 
@@ -30,9 +31,7 @@ class SurfaceStage:
         self.settings = settings = problem.settings.surface
         parameters = {name: getattr(settings, name) for name in ("edges", "walk_steps", "max_depth")}
         self.integrator = mi.load_dict({"type": "flash", "ambient": problem.settings.calibrate} | parameters)
-        self.filter = filter_matrix(
-            gaussian(max(settings.pixel_filter, 0.1)), settings.tile_pixels, MARGIN, 1
-        )
+        self.filter = filter_matrix(gaussian(max(settings.pixel_filter, 0.1)), settings.tile_pixels, MARGIN, 1)
         side = torch.arange(settings.tile_pixels, device=problem.model.device)
         self.within_tile = torch.cartesian_prod(side, side).flip(1).T
         for optimiser in problem.grids.values():
@@ -68,26 +67,29 @@ class SurfaceStage:
         loss = self.backpropagate(number)
         if carving and sided is not None:
             if not self.surveyed:
-                sided.survey()
+                sided.survey(self.problem.scene)
                 self.surveyed = True
             left = 1 - progress / settings.carving_share
-            sided.step(settings.carving_rate * left**0.5, pressure=left)
-        self._priors().backward()
+            sided.step(settings.carving_rate * left**0.5, pressure=settings.carving_pressure * left)
+        # Priors count for less as the photographs are matched better, as they would with less noise.
+        trust = (self._typical_error() / USUAL_ERROR).clamp(0.25, 2) if self.problem.settings.follow_error else 1
+        (trust * self._priors()).backward()
         self._descend(progress)
         return loss
+
+    def _typical_error(self) -> Tensor:
+        return (self.problem.errors.error * self.covered).sum() / self.covered.sum()
 
     def backpropagate(self, number: int) -> float:
         """Render a batch of tiles and give every unknown the gradient of the image loss."""
         problem, settings, errors = self.problem, self.settings, self.problem.errors
         weights = self.covered
         if problem.settings.follow_error:
-            typical = (errors.error * self.covered).sum() / self.covered.sum()
-            weights = self.covered * (errors.error.clamp(max=8 * typical) + 0.5 * typical)
+            typical = self._typical_error()
+            weights = self.covered * (errors.error.clamp(max=8 * typical) + 0.7 * typical)
         tile_view, centre = errors.draw(settings.tiles, weights)
         corner = centre - settings.tile_pixels // 2
-        tiles = problem.tiles(
-            tile_view, corner - MARGIN, self.filter.shape[1], 1.0, problem.settings.calibrate
-        )
+        tiles = problem.tiles(tile_view, corner - MARGIN, self.filter.shape[1], 1.0, problem.settings.calibrate)
         view = tile_view.repeat_interleave(settings.tile_pixels**2)
         pixel = (corner[:, :, None] + self.within_tile[:, None]).flatten(1)
 
@@ -104,9 +106,7 @@ class SurfaceStage:
             outline = ((opacity - targets.mask).square() * (targets.has_mask & targets.valid)).mean()
             return (loss + settings.ssim * losses.dissimilarity(found, wanted) + 0.01 * outline)[None]
 
-        loss = cross(
-            image_loss, self.integrator.render_tiles(problem.scene, tiles, number), problem.shape.weights
-        )
+        loss = cross(image_loss, self.integrator.render_tiles(problem.scene, tiles, number), problem.shape.weights)
         dr.backward(loss)
         return loss.array[0]
 
@@ -118,7 +118,7 @@ class SurfaceStage:
         total = settings.eikonal * losses.eikonal(gradient)
         total = total + settings.smoothness * losses.variation(gradient / length(gradient), 0.05)
 
-        pairs = losses.paired(near[:, : PRIOR_POINTS // 3], 0.015)
+        pairs = losses.paired(near[:, : PRIOR_POINTS // 3], 0.025)
         with torch.no_grad():
             local = model.sdf.local(pairs)
         materials = model.shade(pairs, local).materials
@@ -132,14 +132,14 @@ class SurfaceStage:
             between(self.settings.material_rate, progress),
         )
         beside_grid, fading = 0.1 if self.problem.grids else 1.0, between((1, 0.05), progress)
-        rates = {"power": 2e-3, "albedo_scale": 5e-3} | (
-            CALIBRATION_RATES if self.problem.settings.calibrate else {}
-        )
+        rates = {"power": 4e-3, "albedo_scale": 5e-3} | (CALIBRATION_RATES if self.problem.settings.calibrate else {})
         rates = {name: rate * fading for name, rate in rates.items()}
         rates |= {"shape": shape * beside_grid**2, "material": material * beside_grid}
         # A coarse level reaches far, so its jitter would swamp the detail that this stage is for.
         levels = {
             "shape": lambda cells: shape * min(1, cells / 64) ** 1.5,
-            "material": lambda cells: material * min(1, cells / 128) ** 0.5,
+            "material": lambda cells: material * (cells / 128) ** 0.5,
         }
-        self.problem.descend(rates, levels, doubt=0.03)
+        if progress < self.settings.carving_share and self.problem.rig.steady_exposure:
+            rates.pop("exposure", None)
+        self.problem.descend(rates, levels, doubt=0.05)

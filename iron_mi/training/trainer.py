@@ -46,7 +46,7 @@ class Trainer:
         if checkpoint is not None and checkpoint.exists():
             self.position = Position(**load_checkpoint(checkpoint, problem))
         self.planned = problem.settings.volume.steps, problem.settings.surface.steps
-        self.shares = [1.0, 0.0] if not self.planned[1] else [0.4, 0.6] if self.planned[0] else [0.0, 1.0]
+        self.shares = [1.0, 0.0] if not self.planned[1] else [0.22, 0.78] if self.planned[0] else [0.0, 1.0]
         """Of the time."""
 
     @property
@@ -88,9 +88,7 @@ class Trainer:
             position.steps[index], position.seconds[index] = position.step, position.seconds[index] + spent
             advance = 1 / self.planned[index]
             if deadline is not None:
-                advance = (
-                    (1 - self.fraction_done) * spent / max(deadline - now + spent, spent) / self.shares[index]
-                )
+                advance = (1 - self.fraction_done) * spent / max(deadline - now + spent, spent) / self.shares[index]
             position.progress = min(position.progress + advance, 1.0)
             curve = position.losses[index]
             curve += [mean] * (int(position.progress * CURVE_POINTS) - len(curve))
@@ -110,7 +108,5 @@ class Trainer:
                 f"The fit broke down: {error}. Most likely the cameras do not match the photographs, or the "
                 "object is outside the bounds. Check both with `iron-mi inspect`."
             ) from error
-        self.position = Position(
-            **load_checkpoint(self.checkpoint, self.problem) | {"recoveries": recoveries}
-        )
+        self.position = Position(**load_checkpoint(self.checkpoint, self.problem) | {"recoveries": recoveries})
         self.problem.shape.forget_grid()

@@ -18,10 +18,12 @@ GRID_LIFETIME = 8
 PRIOR_POINTS = 1536
 TOE = 0.02
 """A steeper curve at black would punish the halo of a soft surface, and shrink thin parts away."""
-CELLS_PER_SHARPNESS = {"shape": 0.85, "material": 0.8}
+CELLS_PER_SHARPNESS = {"shape": 0.85, "material": 1.2}
 """A grid level opens once the surface is sharp enough for its detail to be more than noise."""
 BACKGROUND_START, CALIBRATION_START = 0.25, 0.3
 """The object gets first claim on the pixels, and a rough shape before the cameras may move."""
+EXPOSURE_TEST = 0.22
+"""By then the exposures have had time to move apart."""
 MIN_POINTS = 200
 
 
@@ -31,9 +33,7 @@ class VolumeStage:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.settings = problem, problem.settings.volume
         parameters = {"samples": self.settings.samples, "shading": self.settings.shading}
-        self.integrator = mi.load_dict(
-            {"type": "flash_volume", "ambient": problem.settings.calibrate} | parameters
-        )
+        self.integrator = mi.load_dict({"type": "flash_volume", "ambient": problem.settings.calibrate} | parameters)
         self._survey()
 
     def _survey(self) -> None:
@@ -78,9 +78,7 @@ class VolumeStage:
             like_room = ((wanted.detach() - room).abs().amax(0) / -0.02).exp() * targets.valid
             return (error + emptiness * like_room * opacity).mean()[None]
 
-        loss = cross(
-            image_loss, self.integrator.render_tiles(problem.scene, tiles, number), problem.shape.weights
-        )
+        loss = cross(image_loss, self.integrator.render_tiles(problem.scene, tiles, number), problem.shape.weights)
         dr.backward(loss)
         return loss.array[0]
 
@@ -88,14 +86,10 @@ class VolumeStage:
         sdf, settings, points = self.problem.model.sdf, self.settings, self.problem.points
         anywhere = torch.rand(3, PRIOR_POINTS // 2, device=points.device) * 2 - 1
         near = losses.pick(self.near if self.near.numel() else anywhere, PRIOR_POINTS)
-        pairs = losses.paired(
-            near + (torch.rand_like(near) - 0.5) * self.grid.spacing, max(0.5 / sharpness, 0.005)
-        )
+        pairs = losses.paired(near + (torch.rand_like(near) - 0.5) * self.grid.spacing, max(0.5 / sharpness, 0.005))
         gradient = sdf.local(torch.cat([pairs, anywhere], 1)).gradient
         normals = (gradient / length(gradient))[:, : pairs.shape[1]]
-        total = settings.eikonal * losses.eikonal(gradient) + settings.smoothness * losses.variation(
-            normals, 0.1
-        )
+        total = settings.eikonal * losses.eikonal(gradient) + settings.smoothness * losses.variation(normals, 0.1)
         if points.shape[1] >= MIN_POINTS:
             total = total + settings.points * losses.off_surface(sdf.distance(losses.pick(points, 1024)))
         return total
@@ -106,15 +100,16 @@ class VolumeStage:
             between(self.settings.shape_rate, progress),
             between(self.settings.material_rate, progress),
         )
-        beside_grid = 0.1 if problem.grids else 1.0
-        rates = {"shape": shape * beside_grid, "material": material * beside_grid, "sharpness": 10 * shape}
+        rates = {"shape": shape, "material": material, "sharpness": 10 * shape}
+        if problem.grids:  # this early, the material MLP would learn to paint dark patches with gloss
+            rates = {"shape": 0.1 * shape}
         if self.settings.shading == "brdf":
             rates |= {"power": 3e-3, "fill": 3e-3}
         if problem.settings.calibrate:
-            rates |= {
-                "background": 2e-3 * (progress > BACKGROUND_START),
-                "exposure": 5e-3 * (progress > 0.05),
-            }
+            if EXPOSURE_TEST < progress < CALIBRATION_START:
+                problem.rig.detect_steady_exposure()
+            rates["background"] = 2e-3 * (progress > BACKGROUND_START)
+            rates["exposure"] = 5e-3 * (progress > 0.05 and not problem.rig.steady_exposure)
         if calibrating:
             rates |= {
                 "offset": 1.5e-3 * problem.distance,
@@ -125,4 +120,4 @@ class VolumeStage:
             "shape": lambda cells: shape * min(1, cells / (8 + 16 * progress)),
             "material": lambda cells: material,
         }
-        problem.descend(rates, levels, doubt=0.1)
+        problem.descend(rates, levels, doubt=0.15)

@@ -71,9 +71,7 @@ class Studio:
     def _colmap(self):
         cameras, images = "# cameras\n", "# images\n"
         for key, view, params, pose in self._colmap_rows():
-            cameras += (
-                f"{key} PINHOLE {view.camera.width} {view.camera.height} {' '.join(map(str, params))}\n"
-            )
+            cameras += f"{key} PINHOLE {view.camera.width} {view.camera.height} {' '.join(map(str, params))}\n"
             images += f"{key} {' '.join(map(str, pose))} {key} {view.name}\n1.5 2.5 -1 3 4 -1 5 6 -1 7 8 -1\n"
         self._text("sparse/0/cameras.txt", cameras)
         return self._text("sparse/0/images.txt", images)

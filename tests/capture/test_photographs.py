@@ -45,9 +45,7 @@ def test_sixteen_bits_keep_their_low_byte(tmp_path):
     (tmp_path / "a.png").write_bytes(imagecodecs.png_encode(samples))
     tifffile.imwrite(tmp_path / "a.tif", samples, compression="lzw")
     for name in ("a.png", "a.tif"):
-        np.testing.assert_allclose(
-            load(tmp_path / name, transfer="linear").image(0)[..., :3], samples / 65535, 1e-3
-        )
+        np.testing.assert_allclose(load(tmp_path / name, transfer="linear").image(0)[..., :3], samples / 65535, 1e-3)
 
 
 def test_exr_is_linear_and_never_clipped(tmp_path):
@@ -63,9 +61,7 @@ def test_raw_is_linear_and_keeps_its_exposure(tmp_path):
     pytest.importorskip("rawpy")
     tags = [(33421, "H", 2, (2, 2)), (33422, "B", 4, (0, 1, 1, 2)), (50706, "B", 4, (1, 4, 0, 0))]
     tags += [(50717, "H", 1, 65535), (50728, "2I", 3, (1, 1, 1, 1, 1, 1))]
-    tifffile.imwrite(
-        tmp_path / "a.dng", np.full((64, 96), 16384, np.uint16), photometric="cfa", extratags=tags
-    )
+    tifffile.imwrite(tmp_path / "a.dng", np.full((64, 96), 16384, np.uint16), photometric="cfa", extratags=tags)
     np.testing.assert_allclose(load(tmp_path / "a.dng").image(0)[30, 40, :3], 0.25, atol=0.01)
 
 
@@ -81,9 +77,7 @@ def test_display_p3_is_converted(tmp_path):
 def test_every_kind_of_png(shared_data):
     for path in (shared_data / "formats" / "pngsuite").glob("*.png"):
         image = Image.open(path)
-        expected = (
-            np.atleast_3d(image) / 65535 if image.mode == "I;16" else np.array(image.convert("RGBA")) / 255
-        )
+        expected = np.atleast_3d(image) / 65535 if image.mode == "I;16" else np.array(image.convert("RGBA")) / 255
         if expected.shape[2] == 4:
             expected[..., :3] *= expected[..., 3:]
         pixels = load(path, transfer="linear").image(0)[..., : expected.shape[2]]
@@ -113,11 +107,7 @@ def test_distortion_is_undone(tmp_path, fisheye):
     u, v = (x - 41.2) / 70, (y - 29.1) / 70
     r = np.hypot(u, v)
     gain = np.arctan(r) * (1 + 0.1 * np.arctan(r) ** 2) / r if fisheye else 1 + 0.3 * r**2
-    lens = (
-        Lens("OPENCV_FISHEYE", (1, 1, 0, 0, 0.1, 0, 0, 0))
-        if fisheye
-        else Lens("SIMPLE_RADIAL", (1, 0, 0, 0.3))
-    )
+    lens = Lens("OPENCV_FISHEYE", (1, 1, 0, 0, 0.1, 0, 0, 0)) if fisheye else Lens("SIMPLE_RADIAL", (1, 0, 0, 0.3))
     pixels = load(tmp_path / "a.tif", np.array([[70, 0, 41.2], [0, 70, 29.1], [0, 0, 1]]), lens).image(0)
     expected = np.dstack([41.2 + 70 * u * gain, 29.1 + 70 * v * gain])
     np.testing.assert_allclose(pixels[6:-6, 6:-6, :2], expected[6:-6, 6:-6], atol=0.04)
@@ -127,13 +117,9 @@ def test_distortion_is_undone(tmp_path, fisheye):
 def test_both_formats_state_one_lens_alike(studio):
     studio.write("colmap")
     cameras = studio.folder / "sparse" / "0" / "cameras.txt"
-    cameras.write_text(
-        cameras.read_text().replace("PINHOLE", "OPENCV").replace("28.6", "28.6 .9 -.1 .02 .03")
-    )
+    cameras.write_text(cameras.read_text().replace("PINHOLE", "OPENCV").replace("28.6", "28.6 .9 -.1 .02 .03"))
     path = studio.write("transforms")
-    path.write_text(
-        json.dumps({**json.loads(path.read_text()), "k1": 0.9, "k2": -0.1, "p1": 0.02, "p2": 0.03})
-    )
+    path.write_text(json.dumps({**json.loads(path.read_text()), "k1": 0.9, "k2": -0.1, "p1": 0.02, "p2": 0.03}))
     first, second = (load_photographs(read_capture(source)).pixels for source in (cameras, path))
     np.testing.assert_allclose(first, second, atol=1e-3)
     assert first[0, 3] == -1
@@ -165,9 +151,7 @@ def test_an_upside_down_picture_is_told_by_its_camera(studio, solved_upright):
     save_turned(studio.folder / "images" / "2.png", 3)
     if not solved_upright:
         camera = studio.views[2].camera
-        studio.views[2] = View(
-            "2.png", replace(camera, camera_to_world=camera.camera_to_world * [-1, -1, 1, 1])
-        )
+        studio.views[2] = View("2.png", replace(camera, camera_to_world=camera.camera_to_world * [-1, -1, 1, 1]))
     assert read_capture(studio.write("iron")).views[2].upright == solved_upright
 
 

@@ -36,9 +36,7 @@ def assert_sound_or_refused(path):
 
 def damaged(data, draw):
     start = draw(st.integers(0, len(data)))
-    return (
-        data[:start] + draw(st.binary(max_size=4)) + data[start + draw(st.sampled_from([0, 1, 4, 10**6])) :]
-    )
+    return data[:start] + draw(st.binary(max_size=4)) + data[start + draw(st.sampled_from([0, 1, 4, 10**6])) :]
 
 
 @quick
@@ -81,11 +79,7 @@ def test_damaged_camera_files(make_studio, tmp_path, format):
 def test_any_value_in_any_field(make_studio, tmp_path, format):
     path = make_studio(tmp_path, count=3).write(format)
     whole = path.read_text()
-    keys = (
-        "K W2C img_size"
-        if format == "iron"
-        else "file_path transform_matrix w fl_x cx mask_path camera_model"
-    )
+    keys = "K W2C img_size" if format == "iron" else "file_path transform_matrix w fl_x cx mask_path camera_model"
 
     @quick
     @given(st.sampled_from(keys.split()), json_values)

@@ -57,20 +57,14 @@ def capture(root, tmp_path_factory):
     ],
 )
 def test_bad_input_gets_one_line_and_status_2(arguments, named, capture, stored, tmp_path, capsys):
-    assert (
-        main([word.format(tmp=tmp_path, capture=capture, stored=stored) for word in arguments.split()]) == 2
-    )
+    assert main([word.format(tmp=tmp_path, capture=capture, stored=stored) for word in arguments.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert named in line
 
 
 def test_render_and_eval(capture, stored, tmp_path, capsys):
-    assert (
-        main(["render", str(stored), "--cameras", str(capture / "test"), "-o", str(tmp_path / "flash")]) == 0
-    )
-    found, wanted = (
-        iio.imread(folder / "1.png") / 255 for folder in (tmp_path / "flash", capture / "test/image")
-    )
+    assert main(["render", str(stored), "--cameras", str(capture / "test"), "-o", str(tmp_path / "flash")]) == 0
+    found, wanted = (iio.imread(folder / "1.png") / 255 for folder in (tmp_path / "flash", capture / "test/image"))
     assert abs(found - wanted).mean() < 0.01 < wanted.mean()
     iio.imwrite(tmp_path / "sky.png", iio.imread(capture / "test/image/0.png") | 128)
     for name, flags, black in ("shown", [], False), ("hidden", ["--hide-envmap"], True):

@@ -22,9 +22,7 @@ def test_masked_scores_ignore_the_rest():
 
 def test_names_stay_text_in_the_report():
     name, picture = '<script>"&', np.zeros((8, 8, 3))
-    view = Comparison(
-        name, False, picture, picture, picture[..., 0] > 0, picture, picture, picture, picture[..., :1]
-    )
+    view = Comparison(name, False, picture, picture, picture[..., 0] > 0, picture, picture, picture, picture[..., :1])
     page = render_report(
         title=name,
         warnings=[name],

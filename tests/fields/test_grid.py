@@ -25,9 +25,7 @@ def plain(grid, table, points):
 
 def random_grid(features, degree):
     torch.manual_seed(0)
-    grid = GridEncoding((3, 20, 70, 150), features, degree, [1 << 19] * 4).to(
-        torch_device()
-    )  # the last is hashed
+    grid = GridEncoding((3, 20, 70, 150), features, degree, [1 << 19] * 4).to(torch_device())  # the last is hashed
     grid.table.data.normal_()
     points = (torch.rand(3, 300) * 1.98 - 0.99).to(torch_device()).requires_grad_()
     return grid, points
@@ -49,9 +47,7 @@ def test_features_agree_with_plain_torch_forward_and_backward(variant, features,
 def test_jacobian_agrees_with_plain_torch_forward_and_backward(variant):
     grid, points = random_grid(1, 2)
     values = plain(grid, grid.table, points)[0]
-    slopes = torch.stack(
-        [torch.autograd.grad(level.sum(), points, create_graph=True)[0] for level in values], 1
-    )
+    slopes = torch.stack([torch.autograd.grad(level.sum(), points, create_graph=True)[0] for level in values], 1)
     wanted = torch.cat([values[None], slopes])[:, None]
     assert_agree(grid.follow(grid.jet(points), points), wanted, [grid.table, points])
 

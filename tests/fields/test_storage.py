@@ -67,9 +67,7 @@ def test_truncated_files_are_refused(stored, tmp_path, keep):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_DATA")
 def test_a_small_file_that_declares_huge_tables_is_refused_under_a_memory_cap(stored, tmp_path):
-    path = rewritten(
-        stored, tmp_path / "huge", config={"material_levels": [4096] * 16, "material_rows": 1 << 25}
-    )
-    script = "import resource, sys, iron_mi; resource.setrlimit(resource.RLIMIT_DATA, (2 << 30,) * 2); iron_mi.load(sys.argv[1])"
+    path = rewritten(stored, tmp_path / "huge", config={"material_levels": [4096] * 16, "material_rows": 1 << 25})
+    script = "import resource as r, sys, iron_mi; r.setrlimit(r.RLIMIT_DATA, (2 << 30,) * 2); iron_mi.load(sys.argv[1])"
     done = subprocess.run([sys.executable, "-P", "-c", script, path], capture_output=True, text=True)
     assert "sizes that it declares" in done.stderr

@@ -11,9 +11,7 @@ from iron_mi.plugins.handles import shape_dict
 @pytest.mark.parametrize("offset", [-0.8, -0.4, 0, 0.2, 0.7])
 def test_the_blend_weight_is_the_circles_area_inside_the_edge(variant, offset):
     x, y = np.meshgrid(*[np.linspace(-RADIUS, RADIUS, 1000)] * 2)
-    assert inside_share(mi.Float(offset))[0] == pytest.approx(
-        (x < offset)[np.hypot(x, y) < RADIUS].mean(), abs=2e-3
-    )
+    assert inside_share(mi.Float(offset))[0] == pytest.approx((x < offset)[np.hypot(x, y) < RADIUS].mean(), abs=2e-3)
 
 
 @pytest.mark.parametrize(("edges", "final_radius"), [(True, 0.6), (False, 0.25)])

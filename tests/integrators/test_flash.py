@@ -65,9 +65,7 @@ def test_a_crop_equals_the_same_pixels_of_the_full_frame(stored, look, integrato
 
 def test_aovs(sphere, look):
     integrator = {"type": "flash", "aovs": "depth,normal,diffuse,specular,roughness,edge"}
-    image = render(
-        {"a": shape_dict(sphere)}, look((0, 0, 2.5), size=100, rfilter={"type": "box"}), integrator, 1
-    )
+    image = render({"a": shape_dict(sphere)}, look((0, 0, 2.5), size=100, rfilter={"type": "box"}), integrator, 1)
     np.testing.assert_allclose(image[53, 48, 3:], [2, 0, 0, 1, *[0.36] * 3, 1, 1, 1, 0.265, 0], atol=0.02)
     rows, columns = np.nonzero(image[..., -1])
     radii = np.hypot((columns + 0.5 - 48) / 150, (rows + 0.5 - 53) / 140)
@@ -96,9 +94,7 @@ def derivatives(model, objects, sensor, integrator, weights, step, weighting):
         weights.data += amount * direction
         params.set_dirty("a.weights")
         params.update()
-        value = (
-            np.array(mi.render(scene, sensor=sensor, integrator=integrator, spp=4), float) * weighted
-        ).sum()
+        value = (np.array(mi.render(scene, sensor=sensor, integrator=integrator, spp=4), float) * weighted).sum()
         weights.data -= amount * direction
         return value
 
@@ -115,9 +111,7 @@ def opacity(image):
     return np.ones_like(image) * [0, 0, 0, 1]
 
 
-@pytest.mark.parametrize(
-    "integrator", [{"type": "flash"}, {"type": "flash_volume", "samples": 64, "sharpness": 50.0}]
-)
+@pytest.mark.parametrize("integrator", [{"type": "flash"}, {"type": "flash_volume", "samples": 64, "sharpness": 50.0}])
 @pytest.mark.parametrize("part", ["sdf", "materials"])
 def test_interior_gradients_agree_with_finite_differences(sphere, look, part, integrator):
     sphere.materials.grid.table.data[:, :3].normal_(0, 0.1)
@@ -131,10 +125,7 @@ def test_edge_gradients_agree_with_finite_differences(sphere, look):
     found, wanted = derivatives(*arguments, {"type": "flash"}, sphere.sdf.grid.table, 5e-3, opacity)
     assert found == pytest.approx(wanted, rel=0.03)
     sphere.zero_grad()
-    assert (
-        derivatives(*arguments, {"type": "flash", "edges": False}, sphere.sdf.grid.table, 5e-3, opacity)[0]
-        == 0
-    )
+    assert derivatives(*arguments, {"type": "flash", "edges": False}, sphere.sdf.grid.table, 5e-3, opacity)[0] == 0
 
 
 def test_edge_gradients_where_one_surface_hides_another(sphere, look):

@@ -36,9 +36,7 @@ def test_eval_is_within_one_percent_of_stock(variant, alpha, others):
         "alpha": alpha,
         "diffuse_reflectance": {"type": "rgb", "value": [0.7, 0.3, 0.05]},
     }
-    found, wanted = (
-        evaluate({"type": kind} | common | others) for kind in ("neural_roughplastic", "roughplastic")
-    )
+    found, wanted = (evaluate({"type": kind} | common | others) for kind in ("neural_roughplastic", "roughplastic"))
     np.testing.assert_allclose(found, wanted, rtol=0.01, atol=1e-7)
 
 
@@ -46,19 +44,13 @@ def test_eval_is_within_one_percent_of_stock(variant, alpha, others):
 def test_alpha_and_index_may_be_textures(variant, uv, alpha):
     textured = {"alpha": {"type": "checkerboard", "color0": 0.4, "color1": 0.1}, "int_ior": constant(1.75)}
     wanted = evaluate({"type": "roughplastic", "distribution": "ggx", "alpha": alpha, "int_ior": 1.75})
-    np.testing.assert_allclose(
-        evaluate({"type": "neural_roughplastic"} | textured, uv), wanted, rtol=0.01, atol=1e-7
-    )
+    np.testing.assert_allclose(evaluate({"type": "neural_roughplastic"} | textured, uv), wanted, rtol=0.01, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("alpha", "wi"), [(0.1, [0, 0, 1]), (0.3, [0.8, 0.3, 0.52]), (0.7, [0.99, 0, 0.141])]
-)
+@pytest.mark.parametrize(("alpha", "wi"), [(0.1, [0, 0, 1]), (0.3, [0.8, 0.3, 0.52]), (0.7, [0.99, 0, 0.141])])
 def test_sampling_passes_chi_squared(variant, alpha, wi):
     description = {"type": "neural_roughplastic", "alpha": alpha}
-    sample, pdf = mi.chi2.BSDFAdapter(
-        "neural_roughplastic", description, wi=dr.normalize(mi.ScalarVector3f(wi))
-    )
+    sample, pdf = mi.chi2.BSDFAdapter("neural_roughplastic", description, wi=dr.normalize(mi.ScalarVector3f(wi)))
     test = mi.chi2.ChiSquareTest(mi.chi2.SphericalDomain(), sample, pdf, sample_dim=3, ires=16)
     assert test.run(quiet=True), test.messages
 

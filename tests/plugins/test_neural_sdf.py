@@ -21,9 +21,7 @@ def shape(stored, **parameters):
 
 
 def render(objects, sensor, integrator=None, spp=16):
-    scene = mi.load_dict(
-        {"type": "scene", "lamp": LAMP, "integrator": integrator or {"type": "path"}} | objects
-    )
+    scene = mi.load_dict({"type": "scene", "lamp": LAMP, "integrator": integrator or {"type": "path"}} | objects)
     return np.array(mi.render(scene, sensor=sensor, spp=spp))
 
 
@@ -90,9 +88,7 @@ def test_a_given_parameter_overrides_its_network_and_can_be_edited(stored):
         return [np.array(value).ravel() for value in scene.shapes()[0].bsdf().materials(si)]
 
     bsdf = {"type": "neural_roughplastic", "filename": str(stored), "alpha": 0.6}
-    own, edited = (
-        mi.load_dict({"type": "scene", "a": shape(stored, **extra)}) for extra in ({}, {"bsdf": bsdf})
-    )
+    own, edited = (mi.load_dict({"type": "scene", "a": shape(stored, **extra)}) for extra in ({}, {"bsdf": bsdf}))
     assert materials(edited)[2] == pytest.approx(0.6)
     np.testing.assert_allclose(materials(edited)[0], materials(own)[0])
     params = mi.traverse(edited)
@@ -113,9 +109,7 @@ def test_a_dropped_scene_frees_its_networks(stored, look):
 
 @pytest.mark.parametrize("kind", ["neural_sdf", "neural_roughplastic", "pinhole", "flash", "flash_volume"])
 def test_a_misspelt_parameter_is_named(variant, kind):
-    needed = {"pinhole": {"fx": 1.0}, "neural_sdf": {"resolution": 16, "bsdf": {"type": "diffuse"}}}.get(
-        kind, {}
-    )
+    needed = {"pinhole": {"fx": 1.0}, "neural_sdf": {"resolution": 16, "bsdf": {"type": "diffuse"}}}.get(kind, {})
     with pytest.raises(RuntimeError, match="filname"):
         mi.load_dict({"type": kind, "filname": "x"} | needed)
 
@@ -133,7 +127,5 @@ for other in "scalar_rgb", "llvm_ad_spectral":
     mi.set_variant("{variant}")
     print(mi.load_dict({{"type": "pinhole", "fx": 2.0}}).focal)
 """
-    printed = subprocess.run(
-        [sys.executable, "-P", "-c", script], capture_output=True, text=True, check=True
-    ).stdout
+    printed = subprocess.run([sys.executable, "-P", "-c", script], capture_output=True, text=True, check=True).stdout
     assert printed.count("(2.0, 2.0)") == printed.count("does not work in the variant") == 2

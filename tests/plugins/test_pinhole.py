@@ -7,9 +7,7 @@ from iron_mi.plugins.cameras import camera_of
 
 def reproject(sensor, camera, positions):
     ray, _ = sensor.sample_ray(0, 0, mi.Point2f(np.float32(positions)), mi.Point2f(0))
-    local = np.linalg.inv(camera.camera_to_world)[:3] @ np.vstack(
-        [np.array(ray(2.0)), np.ones(positions.shape[1])]
-    )
+    local = np.linalg.inv(camera.camera_to_world)[:3] @ np.vstack([np.array(ray(2.0)), np.ones(positions.shape[1])])
     return (camera.K @ local)[:2] / local[2]
 
 
@@ -25,9 +23,7 @@ def test_a_crop_sends_the_rays_of_its_window(look):
     sensor = look(size=640, crop_offset_x=100, crop_offset_y=30, crop_width=50, crop_height=80)
     positions = np.random.default_rng(0).random((2, 100))
     assert (
-        np.abs(
-            reproject(sensor, camera_of(sensor), positions) - (positions * [[50], [80]] + [[100], [30]])
-        ).max()
+        np.abs(reproject(sensor, camera_of(sensor), positions) - (positions * [[50], [80]] + [[100], [30]])).max()
         < 0.01
     )
 

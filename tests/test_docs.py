@@ -1,0 +1,77 @@
+import ast
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import mitsuba as mi
+import numpy as np
+import pytest
+
+from iron_mi.cli.main import _parse, main
+from iron_mi.registry import PLUGINS
+
+
+def snippets(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.fixture
+def workspace(root, stored, tmp_path, monkeypatch):
+    """What the pages assume: a capture, a finished run and an environment map."""
+    monkeypatch.chdir(tmp_path)
+    main(
+        ["synth", str(root / "scenes/bagel.xml"), "-o", "capture", "--views", "3", "--test-views", "1", "--size", "32"]
+    )
+    (tmp_path / "run").mkdir()
+    shutil.copy(stored, "run/reconstruction.safetensors")
+    mi.Bitmap(np.ones((4, 8, 3), np.float32)).write("sky.exr")
+    return tmp_path
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/plugins.md"])
+def test_python_snippets_run(root, workspace, page):
+    names = {}
+    exec("".join(snippets(root / page, "python")), names)
+    assert "iron_mi" in names
+
+
+def test_commands_run_and_fits_parse(root, workspace):
+    lines = [
+        line
+        for page in [root / "README.md", *root.glob("docs/*.md")]
+        for block in snippets(page, "sh")
+        for line in block.splitlines()
+    ]
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("iron-mi ")]
+    runnable = [words for words in commands if words[0] != "fit" and "photos/" not in words]
+    assert all(callable(_parse(words)) for words in commands)
+    assert [main(words) for words in runnable] == [0] * len(runnable)
+    assert len(runnable) >= 4
+
+
+def test_plugin_pages_are_the_docstrings_and_their_xml_loads(root, stored, tmp_path):
+    page = root / "docs/plugins.md"
+    for _, module, name in PLUGINS.values():
+        path = root / (module.replace("iron_mi.integrators", "integrators").replace(".", "/") + ".py")
+        (plugin,) = (node for node in ast.parse(path.read_text()).body if getattr(node, "name", "") == name)
+        assert ast.get_docstring(plugin) in page.read_text()
+    shutil.copy(stored, tmp_path / "reconstruction.safetensors")
+    for snippet in snippets(page, "xml"):
+        (tmp_path / "scene.xml").write_text(f'<scene version="3.0.0">{snippet}</scene>')
+        assert isinstance(mi.load_file(str(tmp_path / "scene.xml")), mi.Scene)
+
+
+def test_links_lead_somewhere(root):
+    for page in root / "README.md", *root.glob("docs/*.md"):
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_each_edit_of_the_teaser_shows(root, stored, tmp_path):
+    script = root / "examples/relight.py"
+    subprocess.run([sys.executable, script, stored, "-o", tmp_path, "--size", "32", "--spp", "16"], check=True)
+    pictures = np.array([np.array(mi.Bitmap(str(path))) for path in sorted(tmp_path.glob("*.png"))], float)
+    assert len(pictures) == 5
+    assert (np.abs(np.diff(pictures, axis=0)).max((1, 2, 3)) > 30).all()
