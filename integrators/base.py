@@ -1,4 +1,7 @@
-"""What the two integrators share: from a Mitsuba sensor to tiles, and from tiles to its film."""
+"""What the two integrators share: from a Mitsuba sensor to tiles, and from tiles to its film.
+
+These are methods of both. They are not a base class because Mitsuba has another base for each variant.
+"""
 
 from __future__ import annotations
 
@@ -57,7 +60,7 @@ def _pieces(integrator: Any, scene: mi.Scene, sensor: mi.Sensor, seed: Any, spp:
             yield values.array, mi.UInt32(index.ravel())
 
 
-def render_image(integrator: Any, scene: mi.Scene, sensor: Any, seed: Any, spp: int) -> mi.TensorXf:
+def render(integrator: Any, scene: mi.Scene, sensor: Any = 0, seed: Any = 0, spp: int = 0, **_: Any) -> mi.TensorXf:
     """Render with `integrator.render_tiles` (colour, opacity, AOVs) and develop the sensor's film."""
     sensor = scene.sensors()[sensor] if isinstance(sensor, int) else sensor
     film, names = sensor.film(), integrator.aov_names()
@@ -78,12 +81,14 @@ def render_image(integrator: Any, scene: mi.Scene, sensor: Any, seed: Any, spp: 
     return film.develop()
 
 
-def render_backward(integrator: Any, scene: mi.Scene, gradient: mi.TensorXf, sensor: Any, seed: Any, spp: int) -> None:
+def render_backward(
+    integrator: Any, scene: mi.Scene, params: Any, grad_in: mi.TensorXf, sensor: Any = 0, seed: Any = 0, spp: int = 0
+) -> None:
     with dr.resume_grad():
-        image = render_image(integrator, scene, sensor, seed, spp)
+        image = render(integrator, scene, sensor, seed, spp)
         if dr.grad_enabled(image):
-            dr.backward(dr.sum(image * gradient, axis=None))
+            dr.backward(dr.sum(image * grad_in, axis=None))
 
 
-def refuse_forward_mode(plugin: str) -> InputError:
-    return InputError(plugin, "forward-mode derivatives cannot reach torch weights", "Use dr.backward.")
+def render_forward(integrator: Any, *_: Any, **__: Any) -> mi.TensorXf:
+    raise InputError(str(integrator), "forward-mode derivatives cannot reach torch weights", "Use dr.backward.")

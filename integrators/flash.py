@@ -67,16 +67,7 @@ class Flash(mi.CppADIntegrator):
     def aov_names(self) -> list[str]:
         return [f"{name}.{channel}" for name in self.aovs for channel in AOVS[name]]
 
-    def render(self, scene: mi.Scene, sensor: Any = 0, seed: Any = 0, spp: int = 0, **_: Any) -> mi.TensorXf:
-        return base.render_image(self, scene, sensor, seed, spp)
-
-    def render_backward(
-        self, scene: mi.Scene, params: Any, grad_in: mi.TensorXf, sensor: Any = 0, seed: Any = 0, spp: int = 0
-    ) -> None:
-        base.render_backward(self, scene, grad_in, sensor, seed, spp)
-
-    def render_forward(self, *_: Any, **__: Any) -> mi.TensorXf:
-        raise base.refuse_forward_mode("flash")
+    render, render_backward, render_forward = base.render, base.render_backward, base.render_forward
 
     def render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: int) -> list[mi.Float]:
         """Red, green, blue, opacity and the AOVs at every sample."""

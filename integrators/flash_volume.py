@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import drjit as dr
 import mitsuba as mi
 from iron_mi.integrators import base
@@ -56,16 +54,7 @@ class FlashVolume(mi.CppADIntegrator):
     def traverse(self, callback: mi.TraversalCallback) -> None:
         callback.put("sharpness", self.sharpness, mi.ParamFlags.Differentiable)
 
-    def render(self, scene: mi.Scene, sensor: Any = 0, seed: Any = 0, spp: int = 0, **_: Any) -> mi.TensorXf:
-        return base.render_image(self, scene, sensor, seed, spp)
-
-    def render_backward(
-        self, scene: mi.Scene, params: Any, grad_in: mi.TensorXf, sensor: Any = 0, seed: Any = 0, spp: int = 0
-    ) -> None:
-        base.render_backward(self, scene, grad_in, sensor, seed, spp)
-
-    def render_forward(self, *_: Any, **__: Any) -> mi.TensorXf:
-        raise base.refuse_forward_mode("flash_volume")
+    render, render_backward, render_forward = base.render, base.render_backward, base.render_forward
 
     def render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: int) -> list[mi.Float]:
         """Red, green, blue and opacity at every sample."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 CUDA, LLVM = "cuda_ad_rgb", "llvm_ad_rgb"
 OLDEST_LLVM = 17
 """Dr.Jit 1.5 aborts the process with 15 and 16."""
+
+_resizing = threading.RLock()
 
 
 def llvm_remedy() -> str:
@@ -87,6 +90,20 @@ def torch_device() -> torch.device:
     import torch
 
     return torch.device("cuda" if mi.variant() == CUDA else "cpu")
+
+
+@contextmanager
+def exr_worker() -> Iterator[None]:
+    """Mitsuba hands OpenEXR's work to Dr.Jit's pool, and would wait for ever on a pool of one thread."""
+    with _resizing:
+        if dr.thread_count() < 2:
+            dr.set_thread_count(2)
+            try:
+                yield
+            finally:
+                dr.set_thread_count(1)
+            return
+    yield
 
 
 @contextmanager

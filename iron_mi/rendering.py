@@ -10,6 +10,7 @@ import mitsuba as mi
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from iron_mi.backend import exr_worker
 from iron_mi.capture.model import Camera
 from iron_mi.errors import InputError
 from iron_mi.plugins.cameras import sensor_dict
@@ -53,7 +54,8 @@ def studio_map() -> np.ndarray:
 
 def read_envmap(path: Path) -> mi.Bitmap:
     try:
-        return mi.Bitmap(str(path))
+        with exr_worker():
+            return mi.Bitmap(str(path))
     except RuntimeError as error:
         cause = "it cannot be read as a picture" if path.is_file() else "there is no such file"
         raise InputError(path, cause, "Give a latitude-longitude map as .hdr or .exr.") from error
@@ -61,7 +63,8 @@ def read_envmap(path: Path) -> mi.Bitmap:
 
 class Renderer:
     def __init__(self, shape: dict[str, Any], up: np.ndarray) -> None:
-        self.shape, self.up = mi.load_dict(shape), up
+        with exr_worker():
+            self.shape, self.up = mi.load_dict(shape), up
         self._lit_by: object = self
         self._scene: mi.Scene | None = None
 

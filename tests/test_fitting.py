@@ -6,6 +6,7 @@ import shutil
 from dataclasses import replace
 
 import drjit as dr
+import imageio.v3 as iio
 import numpy as np
 import pytest
 import torch
@@ -93,6 +94,20 @@ def test_a_sphere_becomes_a_bagel_in_the_inputs_frame(variant, bagel, tmp_path, 
     with pytest.raises(iron_mi.InputError):
         iron_mi.fit(bagel / "truth", tmp_path, overwrite=True)
     assert result.path.read_bytes() == before
+
+
+def test_masks_separate_the_object_from_a_bright_room(variant, bagel, tmp_path, monkeypatch):
+    shrink(monkeypatch, 200, 30)
+    capture = shutil.copytree(bagel / "train", tmp_path / "capture")
+    (capture / "masks").mkdir()
+    for path in (capture / "image").iterdir():
+        picture = iio.imread(path)
+        mask = picture.max(-1) > 12
+        iio.imwrite(capture / "masks" / path.name, mask.astype(np.uint8) * 255)
+        iio.imwrite(path, np.where(mask[..., None], picture, np.uint8(200)))
+    scores = iron_mi.evaluate(iron_mi.fit(capture, tmp_path / "run", progress=False), bagel)
+    assert (scores["euler"], scores["bodies"]) == (0, 1)
+    assert scores["chamfer"] < 0.012 * SCALE
 
 
 def test_an_interrupted_fit_resumes_to_the_same_result(variant, bagel, tmp_path, monkeypatch, brief):

@@ -13,6 +13,7 @@ from iron_mi.asset.baking import Probe, bake
 from iron_mi.asset.gltf import write_glb
 from iron_mi.asset.obj import write_obj, write_textures
 from iron_mi.asset.scene_xml import write_scenes
+from iron_mi.backend import exr_worker
 from iron_mi.capture.model import Camera
 from iron_mi.errors import InputError
 from iron_mi.fields.storage import FILE_NAME
@@ -47,7 +48,7 @@ def write_asset(
     make_folder(fresh)
     try:
         baked = bake(vertices, faces, probe, options.faces, options.texture_size)
-        with ThreadPoolExecutor(1) as helper:  # compression releases the interpreter
+        with exr_worker(), ThreadPoolExecutor(1) as helper:  # compression releases the interpreter
             textures = helper.submit(write_textures, fresh, baked)
             write_obj(fresh, baked)
             write_scenes(fresh, baked.alpha, camera, flash_intensity)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from iron_mi.backend import exr_worker
 from iron_mi.capture import limits
 from iron_mi.capture.matching import RAW_SUFFIXES
 from iron_mi.errors import InputError
@@ -217,7 +218,8 @@ def _exr_header(path: Path, kind: str) -> Header:
 def _decode_exr(path: Path) -> Picture:
     import mitsuba as mi
 
-    layers = dict(mi.Bitmap(str(path)).split())
+    with exr_worker():
+        layers = dict(mi.Bitmap(str(path)).split())
     layer = layers.get("<root>") or next(iter(layers.values()))
     return Picture(np.atleast_3d(np.array(layer).astype(np.float32, copy=False)), premultiplied=True)
 

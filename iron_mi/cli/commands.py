@@ -1,6 +1,7 @@
 """One function a command. Heavy imports wait until a command runs, so that --help is quick."""
 
 import json
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -149,7 +150,8 @@ def export(
 
     result = load(run)
     folder = result.asset_folder if output is None else output
-    with locked(folder.absolute().parent):
+    run_folder = folder.absolute().parent
+    with locked(run_folder) if run_folder == result.path.parent else nullcontext():
         print(f"Asset: {result.export(folder, faces=faces, texture_size=texture_size)}")
 
 

@@ -57,12 +57,24 @@ def _parse(arguments: Sequence[str]) -> Callable[[], int | None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupted = False
+
+    def interrupt(*_: object) -> None:
+        nonlocal interrupted
+        interrupted = True
+        raise KeyboardInterrupt
+
+    handlers = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         return _parse(arguments or ["--help"])() or 0
-    except IronError as error:
+    except (Exception, KeyboardInterrupt) as error:
+        if interrupted:  # inside Dr.Jit or Mitsuba, the interruption comes back as some other error
+            print("iron-mi: interrupted. The same command resumes a fit.", file=sys.stderr)
+            return 1
+        if not isinstance(error, IronError):
+            raise
         print(f"iron-mi: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except KeyboardInterrupt:
-        print("iron-mi: interrupted. The same command resumes a fit.", file=sys.stderr)
-        return 1
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)

@@ -12,6 +12,7 @@ import mitsuba as mi
 import numpy as np
 import trimesh
 
+from iron_mi.backend import exr_worker
 from iron_mi.capture import Camera, View, write_iron_layout
 from iron_mi.errors import InputError
 from iron_mi.files import make_folder, write_atomically
@@ -63,7 +64,8 @@ def photograph_scene(
 
 def _load_shapes(path: Path) -> list[Any]:
     try:
-        loaded = mi.load_file(str(path))
+        with exr_worker():
+            loaded = mi.load_file(str(path))
     except RuntimeError as error:
         raise InputError(
             path, f"Mitsuba cannot load it ({str(error).strip().splitlines()[-1]})", "Mend the scene."

@@ -8,7 +8,7 @@ import time
 import imageio.v3 as iio
 import pytest
 
-from iron_mi.cli.main import main
+from iron_mi.cli.main import COMMANDS, main
 
 COMMAND = [sys.executable, "-P", "-m", "iron_mi"]
 
@@ -88,6 +88,26 @@ def test_render_and_eval(capture, stored, tmp_path, capsys):
     scores = json.loads(capsys.readouterr().out)
     assert scores["chamfer"] < 0.005
     assert scores["flash_psnr"] > 35
+
+
+def test_exr_files_are_written_and_read_on_one_thread(stored, tmp_path):
+    asset, small = tmp_path / "asset", ["--frames", "1", "--size", "16", "--spp", "1"]
+    relight = ["render", asset, "--baked", "--envmap", asset / "diffuse_albedo.exr", "-o", tmp_path, *small]
+    for arguments in ["export", stored, "-o", asset, "--texture-size", "256"], relight:
+        subprocess.run([*COMMAND, *arguments, "--threads", "1"], check=True, timeout=120)
+    assert iio.imread(tmp_path / "0000.png").max() > 0
+
+
+def test_an_interruption_inside_a_kernel_call_is_no_traceback(monkeypatch, capsys):
+    def wrapped_by_drjit():
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        except KeyboardInterrupt as error:
+            raise RuntimeError("error in a custom operation") from error
+
+    monkeypatch.setitem(COMMANDS, "doctor", wrapped_by_drjit)
+    assert main(["doctor"]) == 1
+    assert "interrupted" in capsys.readouterr().err
 
 
 def test_a_killed_fit_resumes(capture, tmp_path):

@@ -1,3 +1,4 @@
+import mitsuba as mi
 import numpy as np
 import pytest
 import torch
@@ -9,6 +10,7 @@ from iron_mi.rendering import turntable
 from iron_mi.training import losses
 from iron_mi.training.grid_adam import GridAdam
 from iron_mi.training.rig import Rig
+from iron_mi.training.sided_steps import _in_hollow
 
 
 def test_grid_adam_moves_only_what_has_a_gradient(variant):
@@ -45,6 +47,30 @@ def test_ssim_of_flat_and_of_equal_pictures():
 def test_priors():
     assert losses.eikonal(torch.tensor([[0.0, 3], [1, 0], [0, 0]])) == pytest.approx(2)
     assert losses.roughness_range(torch.tensor([0.1, 0.9])) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize(
+    ("exposures", "steady"), [([0, 0.01, 0, 0.02, -0.3, 0], True), ([0, 0.1, -0.1, 0.2, -0.3, 0.3], False)]
+)
+def test_exposure_is_held_only_if_most_views_agree(exposures, steady):
+    rig = Rig(turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 6, 32), [0] * 6, np.zeros(3), 1.0)
+    rig.log_exposure.data[:, 0] = torch.tensor(exposures)
+    rig.detect_steady_exposure()
+    assert (bool(rig.steady_exposure), bool((rig.gains() == 1).all())) == (steady, steady)
+
+
+def test_an_albedo_that_overshot_black_can_come_back(sphere):
+    sphere.materials.grid.table.data[:, :3] = -2
+    points = torch.zeros(3, 1, device=sphere.device)
+    losses.encode(sphere.materials(points, points, points).diffuse, 0.005).sum().backward()
+    assert sphere.materials.grid.table.grad[:, 0].sum() > 0.5
+
+
+def test_only_a_surface_that_no_outline_shows_is_a_hollow(variant):
+    scene = mi.load_dict({"type": "scene", "ball": {"type": "sphere"}})
+    inside_and_outside = torch.tensor([[0.9, 1.1], [0, 0], [0, 0]], device=torch_device())
+    normals = torch.tensor([[-1.0, 1], [0, 0], [0, 0]], device=torch_device())
+    assert _in_hollow(scene, inside_and_outside, normals).tolist() == [1, 0]
 
 
 def test_corrections_cannot_carry_the_object_out_of_its_frame():

@@ -1,0 +1,48 @@
+"""Resident gigabytes over many steps of a fit and many loads of a scene. Linux only."""
+
+import argparse
+import gc
+import json
+import resource
+from pathlib import Path
+
+import mitsuba as mi
+
+import iron_mi
+from iron_mi.backend import serial_torch
+from iron_mi.capture import load_photographs
+from iron_mi.training.problem import Problem
+from iron_mi.training.settings import PRESETS
+from iron_mi.training.trainer import Trainer
+
+
+def resident() -> float:
+    return round(int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e9, 2)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path)
+    parser.add_argument("--capture", type=Path, help="also fit this with the default preset")
+    parser.add_argument("--loads", type=int, default=12)
+    args = parser.parse_args()
+    shape, figures = iron_mi.load(args.run).shape(), {"loads": [], "steps": []}  # type: ignore[var-annotated]
+    for _ in range(args.loads):
+        scene = mi.load_dict(
+            {"type": "scene", "shape": shape, "sky": {"type": "constant"}, "eye": {"type": "perspective"}}
+        )
+        mi.render(scene, integrator=mi.load_dict({"type": "path"}), spp=1).numpy()
+        del scene
+        gc.collect()
+        figures["loads"].append(resident())
+    if args.capture:
+        capture = iron_mi.read_capture(args.capture)
+        photographs = load_photographs(capture, iron_mi.CaptureOptions())
+        trainer = Trainer(Problem(capture, photographs, range(len(capture.views)), PRESETS["default"]))
+        with serial_torch():
+            trainer.run(after_step=lambda _: figures["steps"].append(resident()))
+    print(json.dumps(figures | {"steps": figures["steps"][::200]}))
+
+
+if __name__ == "__main__":
+    main()
