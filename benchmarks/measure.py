@@ -30,25 +30,18 @@ def run(*command: object) -> tuple[str, float, float]:
     )
 
 
-def score(capture: Path, folder: Path, acceptance: Path | None, envmap: Path | None) -> dict[str, Any]:
+def score(
+    capture: Path, folder: Path, acceptance: Path | None, envmap: Path | None, flags: list[Any]
+) -> dict[str, Any]:
     """By the acceptance scripts where they are given, and otherwise by `iron-mi eval`."""
     relight = ["--envmap", envmap] if envmap and (capture / "relit").is_dir() else []
     if acceptance is None:
         return json.loads(run(*IRON_MI, "eval", folder, "--against", capture, *relight)[0])
     arguments = ["--asset", folder / "asset", "--flash", folder / "flash"]
-    run(*IRON_MI, "render", folder, "--cameras", capture / "test", "-o", folder / "flash")
+    render = [*IRON_MI, "render", folder, *flags, "--cameras"]
+    run(*render, capture / "test", "-o", folder / "flash")
     if relight:
-        run(
-            *IRON_MI,
-            "render",
-            folder,
-            "--cameras",
-            capture / "relit",
-            "-o",
-            folder / "relit",
-            *relight,
-            "--hide-envmap",
-        )
+        run(*render, capture / "relit", "-o", folder / "relit", *relight, "--hide-envmap")
         arguments += ["--relit", folder / "relit"]
     return json.loads(run(sys.executable, acceptance / "score.py", capture, *arguments)[0])
 

@@ -43,19 +43,22 @@ COLUMNS = {
     "step_seconds": "Seconds a step:.3f",
     "compiled": "Kernels compiled:d",
 }
+ALONE = "draft", "assets", "steps"
+"""Tables that are measured last and one row at a time, whatever --jobs says."""
 Row = dict[str, Any]
 
 
 def fitted(args: argparse.Namespace, capture: Path | Callable[[], Path], command: list[Any], folder: Path) -> Row:
     capture = capture() if callable(capture) else capture
-    sharing = ["--threads", 1] if args.jobs > 1 else []
+    table = folder.name.partition("-")[0]
+    sharing = ["--threads", 1] if args.jobs > 1 and table not in ALONE else []
     _, seconds, gigabytes = run(*command, capture / "train", "-o", folder, "--overwrite", *sharing)
-    row = score(capture, folder, args.acceptance, None if args.no_relit else args.envmap) | {"gigabytes": gigabytes}
+    row = score(capture, folder, args.acceptance, args.envmap if table == "default" else None, sharing)
     whole = (
         "" if row["watertight"] and row["bodies"] == 1 else f", {row['bodies']} bodies, watertight: {row['watertight']}"
     )
     row["topology"] = f"{row['euler']} ({row['true_euler']}){whole}"
-    return row | {"seconds": seconds, "threads": 1 if sharing else os.cpu_count()}
+    return row | {"seconds": seconds, "gigabytes": gigabytes, "threads": 1 if sharing else os.cpu_count()}
 
 
 def printed(script: str, *arguments: Path) -> Row:
@@ -85,7 +88,7 @@ def plan(args: argparse.Namespace) -> dict[tuple[str, str], Callable[[Path], Row
         command = [sys.executable, HERE / "ablate.py", ablation, *draft]
         jobs["ablations", f"{first.name}, {ablation}"] = partial(fitted, args, first, command)
     for folder in args.also:
-        jobs["others", folder.name] = partial(fitted, args, folder, fit)
+        jobs["others", folder.name] = partial(fitted, args, folder, [*fit, *args.also_flags.split()])
     jobs["steps", "all"] = lambda _: printed("step_time.py", first / "train")
     return jobs
 
@@ -105,10 +108,10 @@ def main() -> None:
         "--acceptance", type=Path, help="the folder of score.py and unit.py; else `iron-mi eval` scores"
     )
     parser.add_argument("--envmap", type=Path, help="the map that lit relit/")
-    parser.add_argument("--no-relit", action="store_true", help="skip relighting, which takes longer than a draft")
     parser.add_argument("--ablate", help="the capture for ablations, fewer views and more pixels; default the first")
     parser.add_argument("--seeds", help="the capture to fit with three seeds; default the last")
     parser.add_argument("--also", type=Path, nargs="*", default=[], help="more captures, for a table of their own")
+    parser.add_argument("--also-flags", default="", help="more flags for their fits")
     parser.add_argument("--only", default="", help="measure only what matches this pattern, such as 'draft bob$'")
     parser.add_argument("--jobs", type=int, default=1, help="above 1, fits take a thread each")
     parser.add_argument("--work", type=Path, default=Path("runs/results"))
@@ -129,11 +132,12 @@ def main() -> None:
 
     tables: dict[str, dict[str, Row]] = {}
     with ThreadPoolExecutor(args.jobs) as pool:
-        for (title, name), row in zip(jobs, pool.map(measured, jobs), strict=True):
-            if row is not None:
-                if "seconds" in row and unit_file.exists():
-                    row["units"] = row["seconds"] / float(unit_file.read_text())
-                tables.setdefault(title, {}).update(row if title == "steps" else {name: row})
+        list(pool.map(measured, [key for key in jobs if key[0] not in ALONE]))
+    for title, name in jobs:
+        if (row := measured((title, name))) is not None:
+            if "seconds" in row and unit_file.exists():
+                row["units"] = row["seconds"] / float(unit_file.read_text())
+            tables.setdefault(title, {}).update(row if title == "steps" else {name: row})
     page = args.page.read_text()
     for title, rows in tables.items():
         page = re.sub(rf"(<!-- {title} -->\n).*?(<!-- end -->)", rf"\g<1>{table(rows)}\g<2>", page, count=1, flags=re.S)

@@ -13,6 +13,7 @@ from iron_mi.integrators.bounces import bounced_radiance, gather_light
 from iron_mi.integrators.edges import EdgeSearch
 from iron_mi.integrators.lights import Light, LightParameters
 from iron_mi.integrators.reflectance import Reflectance
+from iron_mi.integrators.shadows import flash_visibility
 from iron_mi.integrators.tiles import Tiles, take, where
 from iron_mi.integrators.visibility import Visibility
 
@@ -98,16 +99,12 @@ class Flash(mi.CppADIntegrator):
         with dr.suspend_grad():
             clearance = si.t * 1e-4 if shape is None else dr.opaque(mi.Float, CLEARANCE * shape.bridge.scale)
             origin = dr.fma(si.n, dr.mulsign(clearance, si.wi.z), si.p)
-            shadow = mi.Ray3f(origin, dr.normalize(flash - origin))
-            shadow.maxt = dr.norm(flash - origin)
-            apart = dr.norm(light.offset) > 10 * clearance
-            lit = ~scene.ray_test(shadow, True, apart)
-            dr.schedule(lit)
             gathered = None
             if self.bounces or light.ambient is not None:
                 gathered = gather_light(scene, tiles, sample, surface, origin, flash, self.bounces, seed)
         reflected = surface.eval(si.to_local(dr.normalize(towards)))
-        colour = dr.select(lit, reflected * light.intensity / dr.squared_norm(towards), 0)
+        lit = flash_visibility(scene, tiles, sample, origin, light.offset, clearance, seed)
+        colour = lit * reflected * light.intensity / dr.squared_norm(towards)
         return colour if gathered is None else colour + bounced_radiance(gathered, surface, light)
 
     def _aov_values(self, surface: Reflectance, weight: mi.Float) -> list[mi.Float]:

@@ -61,10 +61,11 @@ class Reconstruction:
         return {"type": "neural_sdf", "filename": str(self.path), **parameters}
 
     def render(self, camera: Camera, *, direct_only: bool = False, baked: bool = False, spp: int = 9) -> np.ndarray:
-        """Linear H×W×3 under the fitted flash. `baked` renders the exported mesh and textures."""
+        """Linear H×W×3 under the fitted flash and tone curve. `baked` renders the exported mesh and textures."""
         offset = mi.ScalarVector3f((self.model.lighting.flash_offset * self.radius).tolist())
         max_depth = 2 if direct_only else self._notes.max_depth
-        return self._renderer(baked).flash(camera, max_depth, spp, intensity=self.flash_intensity, offset=offset)
+        light = self._renderer(baked).flash(camera, max_depth, spp, intensity=self.flash_intensity, offset=offset)
+        return self.model.lighting.photograph(light)
 
     def relight(
         self,

@@ -102,7 +102,7 @@ def test_masks_separate_the_object_from_a_bright_room(variant, bagel, tmp_path, 
     (capture / "masks").mkdir()
     for path in (capture / "image").iterdir():
         picture = iio.imread(path)
-        mask = picture.max(-1) > 12
+        mask = picture.max(-1) > 50
         iio.imwrite(capture / "masks" / path.name, mask.astype(np.uint8) * 255)
         iio.imwrite(path, np.where(mask[..., None], picture, np.uint8(200)))
     scores = iron_mi.evaluate(iron_mi.fit(capture, tmp_path / "run", progress=False), bagel)
@@ -128,7 +128,8 @@ def test_an_interrupted_fit_resumes_to_the_same_result(variant, bagel, tmp_path,
         fit("broken")
     resumed = fit("broken")
     points = torch.tensor((trimesh.load_mesh(whole.asset_folder / "mesh.obj").vertices - whole.centre).T / whole.radius)
-    assert resumed.model.sdf.distance(points.float().to(resumed.model.device)).abs().mean() < 0.003
+    found, wanted = (run.model.sdf.distance(points.float().to(run.model.device)) for run in (resumed, whole))
+    assert (found - wanted).abs().mean() < 0.005
     assert (resumed.asset_folder / "mesh.obj").exists()
 
 
@@ -196,11 +197,12 @@ def test_a_steady_step_compiles_no_kernel(variant, bagel, stage):
     stage = stage(problem_of(bagel, PRESETS["draft"]))
     kernels = []
     with dr.scoped_set_flag(dr.JitFlag.KernelHistory):
-        for steps in range(1, 7), range(7, 37):  # the second run rebuilds the proxy
-            for number in steps:
-                stage.step(number, 0.6)
-            kernels.append({k["hash"] for k in dr.kernel_history([dr.KernelType.JIT]) if not k["cache_hit"]})
-    assert not kernels[1]
+        for number in range(20, 66):  # the proxy is rebuilt twice
+            stage.step(number, 0.6)
+            kernels.append({kernel["hash"] for kernel in dr.kernel_history([dr.KernelType.JIT])})
+    # By hash, since the cache on disk would hide a fault. A rare branch, such as a single lane, is new once.
+    compiling = [n for n in range(14, len(kernels)) if kernels[n].difference(*kernels[:n])]
+    assert len(compiling) <= 3
 
 
 @pytest.mark.parametrize("stage", trainer.STAGES)

@@ -84,7 +84,7 @@ def review(
         )  # fmt: skip
         colour, opacity, normal, diffuse, specular, alpha = np.split(layers, [3, 4, 7, 10, 13], -1)
         on_object = (opacity[..., 0] > 0.5) & (photograph[..., 3] >= 0)
-        wanted, found = to_srgb(photograph[..., :3]), to_srgb(colour * gain)
+        wanted, found = to_srgb(photograph[..., :3]), to_srgb(model.lighting.photograph(colour * gain))
         normal = normal @ camera.camera_to_world[:3, :3] * (1, -1, -1)
         name = capture.views[index].name
         return Comparison(name, index in held, wanted, found, on_object, normal, diffuse, specular, alpha)

@@ -13,6 +13,8 @@ from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.mlp import WIDTH, DeepMLP, SmallMLP, positional
 
 MIN_ALPHA = 0.02
+COAT_DARKENING, COAT_HAZE = 1.42, 0.06
+"""Slopes in alpha of `roughplastic` under a co-located flash, away from the highlight."""
 
 
 class Materials(NamedTuple):
@@ -55,8 +57,12 @@ class GridMaterials(nn.Module):
         # Squaring makes equal steps in the weights about equally visible in dark and light colours.
         # The linear term lets a colour that has overshot black come back.
         root = colour + correction + 0.55
-        diffuse = root * (root.relu() + 0.1)
-        return Materials(diffuse, (0.3 * specular + self.log_specular).clamp(max=3).exp(), _alpha(roughness))
+        # A rougher coat darkens the base and adds haze. Undoing both here leaves roughness to the
+        # highlights; otherwise it would be used as paint.
+        alpha = _alpha(roughness)
+        rougher = alpha - 0.25
+        diffuse = root * (root.relu() + 0.1) * (1 + COAT_DARKENING * rougher) - COAT_HAZE * rougher
+        return Materials(diffuse, (0.3 * specular + self.log_specular).clamp(max=3).exp(), alpha)
 
 
 class PaperMaterials(nn.Module):

@@ -83,6 +83,12 @@ class NeuralSDF(mi.Mesh):
         bsdf = self.bsdf()
         return bsdf is self._own_bsdf or (self.source is not None and getattr(bsdf, "source", None) == self.source)
 
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mesh's vertices, normals and faces, each N×3."""
+        buffers = self.vertex_positions_buffer(), self.vertex_normals_buffer(), self.faces_buffer()
+        vertices, normals, faces = (np.array(buffer).reshape(-1, 3) for buffer in buffers)
+        return vertices.astype(float), normals, faces.astype(int)
+
     def distance_grid(self) -> Lattice:
         """A coarse copy of the SDF, kept until `forget_grid`, that tells volume rendering where to look."""
         if self._grid is None:

@@ -22,7 +22,6 @@ def _live_tensors(problem: Problem) -> dict[str, Tensor]:
     """Every tensor that training changes, sharing its memory."""
     parts = {"weights": problem.state_dict(), "errors": problem.errors.state()}
     parts |= {f"grid_adam.{name}": optimiser.state() for name, optimiser in problem.grids.items()}
-    parts["sided"] = {} if problem.sided is None else problem.sided.state()
     names = {weights: name for name, weights in problem.named_parameters()}
     for group in problem.adam.param_groups:
         for weights in group["params"]:

@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from iron_mi.fields.materials import Materials
+from iron_mi.fields.materials import COAT_DARKENING, Materials
 from iron_mi.fields.sdf import length
 from iron_mi.integrators.film import gaussian
 
@@ -33,9 +33,10 @@ def _blur(side: int, deviation: float, stride: int, device: torch.device) -> Ten
     return weights / weights.sum(1, keepdim=True)
 
 
-def pyramid_l2(difference: Tensor, levels: int) -> Tensor:
-    """The sum over a Gaussian pyramid of the mean squared difference, for …×P×P tiles."""
-    total = 2 * torch.nn.functional.huber_loss(difference, torch.zeros_like(difference), delta=OUTLIER)
+def pyramid_l2(difference: Tensor, levels: int, weight: Tensor | float = 1.0) -> Tensor:
+    """The sum over a Gaussian pyramid of the mean squared difference, for …×P×P tiles. `weight` is for its base."""
+    base = torch.nn.functional.huber_loss(difference, torch.zeros_like(difference), "none", OUTLIER)
+    total = 2 * (weight * base).mean()
     for _ in range(levels - 1):
         halve = _blur(difference.shape[-1], 1.0, 2, difference.device)
         difference = halve @ (difference @ halve.T)
@@ -79,6 +80,18 @@ def variation(pairs: Tensor, knee: float) -> Tensor:
     """How much the two halves of C×2N values differ: quadratic below `knee`, so that real steps survive."""
     first, second = pairs.chunk(2, 1)
     return ((first - second).square().sum(0) + knee**2).sqrt().mean() - knee
+
+
+def unexplained_steps(materials: Materials) -> Tensor:
+    """Small steps in the diffuse albedo between `paired` points, with a gradient to roughness alone.
+
+    Highlights place a change of roughness only roughly. The step in brightness that comes with it is exact.
+    """
+    by_roughness = (1 + COAT_DARKENING * (materials.alpha - 0.25)).log()
+    brightness = (materials.diffuse.detach().relu() + 0.02).log() + by_roughness - by_roughness.detach()
+    first, second = brightness.chunk(2, 1)
+    step = ((first - second).square().mean(0) + 0.02**2).sqrt()
+    return 0.4 * (1 - (step / -0.4).exp()).mean()
 
 
 def implausibility(materials: Materials) -> Tensor:

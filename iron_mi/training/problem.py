@@ -18,7 +18,6 @@ from iron_mi.fields.background import Background
 from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.materials import GridMaterials
 from iron_mi.fields.model import Model
-from iron_mi.fields.sdf import GridSDF
 from iron_mi.integrators.tiles import Tiles
 from iron_mi.plugins.bridge import cross, from_torch
 from iron_mi.plugins.handles import shape_dict
@@ -27,10 +26,11 @@ from iron_mi.training.losses import unclip
 from iron_mi.training.pixels import ErrorMap, Pixels, Targets
 from iron_mi.training.rig import Rig
 from iron_mi.training.settings import Settings
-from iron_mi.training.sided_steps import SidedSteps
 
 BOUNCE_RESOLUTION = 48
 """Of the materials that bounced light sees while training."""
+TONED_SUFFIXES = {".jpg", ".jpeg", ".heic", ".heif"}
+"""Cameras write these through a tone curve of their own. Other files are taken at their word."""
 
 
 class Problem(nn.Module):
@@ -63,6 +63,7 @@ class Problem(nn.Module):
         points = (points - self.model.centre) / self.model.radius
         self.points = torch.tensor(points[np.linalg.norm(points, axis=1) < 0.95].T, dtype=torch.float32, device=device)
         """Where structure from motion found a surface."""
+        self.toned = all(view.photo and view.photo.suffix.lower() in TONED_SUFFIXES for view in capture.views)
         self.distance = self.rig.eye.norm(dim=1).mean().item()
         power = (
             self.pixels.object_brightness()
@@ -78,8 +79,6 @@ class Problem(nn.Module):
             for name, module in (("shape", self.model.sdf), ("material", self.model.materials))
             if isinstance(grid := getattr(module, "grid", None), GridEncoding)
         }
-        sdf = self.model.sdf
-        self.sided = SidedSteps(sdf) if isinstance(sdf, GridSDF) else None
         groups = [{"name": name, "params": list(weights)} for name, weights in self._groups().items()]
         self.adam = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=1e-12, fused=True)
 
@@ -104,6 +103,7 @@ class Problem(nn.Module):
             "fill": [lighting.fill.table],
             "offset": [lighting.flash_offset],
             "ambient": [lighting.ambient],
+            "response": [lighting.response],
             "pose": [rig.orbit, rig.shift],
             "exposure": [rig.log_exposure, rig.log_tint],
             "background": list(self.background.parameters()),
@@ -126,7 +126,7 @@ class Problem(nn.Module):
     def compose(self, rendered: Tensor, view: Tensor, pixel: Tensor) -> tuple[Tensor, Targets]:
         """Finish 4×N colours and opacities as the camera would have, and fetch what it did record."""
         targets = self.pixels.read(view, pixel)
-        colour = rendered[:3] * self.rig.gains().index_select(1, view)
+        colour = self.model.lighting.respond(rendered[:3] * self.rig.gains().index_select(1, view))
         if not self.background.is_black:
             colour = colour + (1 - rendered[3]) * self.room(view, pixel)
         return colour, targets._replace(colour=unclip(targets.colour * targets.mask, colour, targets.white))
@@ -143,7 +143,7 @@ class Problem(nn.Module):
                     weights.grad = None
         self.adam.step()
         for group in self.adam.param_groups:
-            for weights in group["params"] if group["name"] in ("pose", "exposure", "offset") else ():
+            for weights in group["params"] if group["name"] in ("pose", "exposure", "offset", "response") else ():
                 if weights.grad is not None:
                     weights.data.copy_(nn.functional.softshrink(weights.data, doubt * group["lr"]))
         self.adam.zero_grad()

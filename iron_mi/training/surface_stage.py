@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
+
 import drjit as dr
 import mitsuba as mi
 import torch
@@ -12,6 +14,7 @@ from iron_mi.fields.sdf import length
 from iron_mi.integrators.film import develop, filter_matrix, gaussian
 from iron_mi.plugins.bridge import cross
 from iron_mi.training import losses
+from iron_mi.training.hollows import Hollows
 from iron_mi.training.problem import Problem
 from iron_mi.training.settings import between
 
@@ -20,7 +23,7 @@ MARGIN = 1
 PRIOR_POINTS = 1536
 TOE = 0.005
 USUAL_ERROR = 0.01
-CALIBRATION_RATES = {"background": 2e-3, "exposure": 1e-3, "offset": 1e-3, "ambient": 1e-4, "pose": 8e-5}
+CALIBRATION_RATES = {"background": 2e-3, "exposure": 1e-3, "ambient": 2e-4, "pose": 8e-5}
 
 
 class SurfaceStage:
@@ -38,13 +41,13 @@ class SurfaceStage:
             optimiser.grid.active = len(optimiser.grid.resolutions)
         self._rebuild()
         self.covered = self._covered_cells()
+        self.hollows, self.carved = Hollows(problem.model, problem.points), False
 
     def _rebuild(self) -> None:
         self.problem.rebuild_proxy()
         if self.problem.shape.is_empty:
             raise FitError("the surface vanished")
-        self.vertices = dr.detach(self.problem.shape.vertex_positions_buffer()).torch().view(-1, 3).T.clone()
-        self.surveyed = False
+        self.vertices = self.problem.points.new_tensor(self.problem.shape.arrays()[0].T)
 
     @torch.no_grad()
     def _covered_cells(self) -> Tensor:
@@ -60,25 +63,25 @@ class SurfaceStage:
         return covered
 
     def step(self, number: int, progress: float) -> float:
-        settings, sided = self.settings, self.problem.sided
-        carving = sided is not None and progress < settings.carving_share
-        if number and number % (settings.proxy_lifetime // (1 + carving)) == 0:
+        settings = self.settings
+        left = max(1 - progress / settings.carving_share, 0) if settings.carving_share else 0
+        if number and number % (settings.proxy_lifetime // (1 + self.carved)) == 0:
+            self.carved = left > 0 and self.hollows.carve(self.problem.scene, settings.carving_tilt * left**0.5)
             self._rebuild()
-        loss = self.backpropagate(number)
-        if carving and sided is not None:
-            if not self.surveyed:
-                sided.survey(self.problem.scene)
-                self.surveyed = True
-            left = 1 - progress / settings.carving_share
-            sided.step(settings.carving_rate * left**0.5, pressure=settings.carving_pressure * left)
-        # Priors count for less as the photographs are matched better, as they would with less noise.
-        trust = (self._typical_error() / USUAL_ERROR).clamp(0.25, 2) if self.problem.settings.follow_error else 1
-        (trust * self._priors()).backward()
+        with self.hollows.watching() if left else nullcontext():
+            loss = self.backpropagate(number)
+        (self._mismatch() * self._priors()).backward()
         self._descend(progress)
         return loss
 
     def _typical_error(self) -> Tensor:
         return (self.problem.errors.error * self.covered).sum() / self.covered.sum()
+
+    def _mismatch(self) -> float:
+        """Priors and SSIM count for more, and exact values for less, the worse the photographs are matched."""
+        if not self.problem.settings.follow_error:
+            return 1.0
+        return (self._typical_error() / USUAL_ERROR).clamp(0.25, 2).item()
 
     def backpropagate(self, number: int) -> float:
         """Render a batch of tiles and give every unknown the gradient of the image loss."""
@@ -92,6 +95,7 @@ class SurfaceStage:
         tiles = problem.tiles(tile_view, corner - MARGIN, self.filter.shape[1], 1.0, problem.settings.calibrate)
         view = tile_view.repeat_interleave(settings.tile_pixels**2)
         pixel = (corner[:, :, None] + self.within_tile[:, None]).flatten(1)
+        ssim = settings.ssim * self._mismatch() ** 2
 
         def image_loss(samples: Tensor) -> Tensor:
             rendered = develop(samples, self.filter)
@@ -102,9 +106,10 @@ class SurfaceStage:
             error = ((found - wanted).abs().mean(0) * (0.2 + 0.8 * opacity)).detach()
             errors.record(view, pixel, error, opacity.detach(), targets.valid, memory=64)
             found, wanted = found.view_as(rendered[:3]), wanted.view_as(rendered[:3])
-            loss = losses.pyramid_l2(found - wanted, settings.pyramid_levels)
+            on_outline = 4 * (rendered[3] * (1 - rendered[3])).detach().clamp(min=0)
+            loss = losses.pyramid_l2(found - wanted, settings.pyramid_levels, 1 + settings.outline_weight * on_outline)
             outline = ((opacity - targets.mask).square() * (targets.has_mask & targets.valid)).mean()
-            return (loss + settings.ssim * losses.dissimilarity(found, wanted) + 0.01 * outline)[None]
+            return (loss + ssim * losses.dissimilarity(found, wanted) + 0.01 * outline)[None]
 
         loss = cross(image_loss, self.integrator.render_tiles(problem.scene, tiles, number), problem.shape.weights)
         dr.backward(loss)
@@ -118,11 +123,12 @@ class SurfaceStage:
         total = settings.eikonal * losses.eikonal(gradient)
         total = total + settings.smoothness * losses.variation(gradient / length(gradient), 0.05)
 
-        pairs = losses.paired(near[:, : PRIOR_POINTS // 3], 0.025)
+        pairs = losses.paired(near[:, : PRIOR_POINTS * 2 // 3], 0.025)
         with torch.no_grad():
             local = model.sdf.local(pairs)
         materials = model.shade(pairs, local).materials
         gloss = losses.variation(torch.cat([materials.alpha, materials.specular.log()]), 0.02)
+        gloss = gloss + settings.plainness * losses.unexplained_steps(materials)
         total = total + settings.roughness_range * losses.roughness_range(materials.alpha)
         return total + settings.material_priors * (gloss + 0.1 * losses.implausibility(materials))
 
@@ -132,7 +138,10 @@ class SurfaceStage:
             between(self.settings.material_rate, progress),
         )
         beside_grid, fading = 0.1 if self.problem.grids else 1.0, between((1, 0.05), progress)
-        rates = {"power": 4e-3, "albedo_scale": 5e-3} | (CALIBRATION_RATES if self.problem.settings.calibrate else {})
+        rates = {"power": 4e-3, "albedo_scale": 5e-3}
+        if self.problem.settings.calibrate:
+            rates |= CALIBRATION_RATES | {"offset": 1e-3 * self.problem.distance}
+            rates["response"] = 4e-3 * self.problem.toned
         rates = {name: rate * fading for name, rate in rates.items()}
         rates |= {"shape": shape * beside_grid**2, "material": material * beside_grid}
         # A coarse level reaches far, so its jitter would swamp the detail that this stage is for.

@@ -25,6 +25,7 @@ BACKGROUND_START, CALIBRATION_START = 0.25, 0.3
 EXPOSURE_TEST = 0.22
 """By then the exposures have had time to move apart."""
 MIN_POINTS = 200
+SIGHTLINE_CAMERAS, SIGHTLINE_LENGTH = 32, 0.2
 
 
 class VolumeStage:
@@ -91,8 +92,23 @@ class VolumeStage:
         normals = (gradient / length(gradient))[:, : pairs.shape[1]]
         total = settings.eikonal * losses.eikonal(gradient) + settings.smoothness * losses.variation(normals, 0.1)
         if points.shape[1] >= MIN_POINTS:
-            total = total + settings.points * losses.off_surface(sdf.distance(losses.pick(points, 1024)))
+            points = losses.pick(points, 1024)
+            blocked = (-sdf.distance(self._clearest_sightlines(points[:, :256]))).relu().mean()
+            total = total + settings.points * (losses.off_surface(sdf.distance(points)) + 4 * blocked)
         return total
+
+    def _clearest_sightlines(self, points: Tensor) -> Tensor:
+        """A place on the way from each point to the camera that is least hidden from it.
+
+        Some camera saw the point. Without this, a bubble under the surface would satisfy it.
+        """
+        eyes = losses.pick(self.problem.rig.eye.T, SIGHTLINE_CAMERAS)
+        towards = eyes[:, None] - points[..., None]
+        depth = (torch.arange(6, device=points.device) + torch.rand(1, device=points.device)) * (SIGHTLINE_LENGTH / 6)
+        lines = points[..., None, None] + (towards / length(towards))[..., None] * depth
+        node = ((lines + 1) / self.grid.spacing).round().long().clamp(0, len(self.grid.values) - 1)
+        clearest = self.grid.values[tuple(node)].clamp(max=0.02).sum(-1).argmax(-1)
+        return lines[:, torch.arange(len(clearest)), clearest].flatten(1)
 
     def _descend(self, progress: float, calibrating: bool) -> None:
         problem = self.problem

@@ -33,7 +33,7 @@ def test_textures_show_no_seam_and_faces_straddle_the_surface(variant):
     baked = bake(np.array(ball.vertices), np.array(ball.faces), probe_sphere, 2000, 256)
     u, v = baked.atlas.uv.T  # every seam vertex is here
     found = map_coordinates(baked.alpha, [(1 - v) * 256 - 0.5, u * 256 - 0.5], order=1, mode="grid-wrap")
-    np.testing.assert_allclose(found, probe_sphere(baked.vertices[baked.atlas.vertex]).alpha, atol=0.006)
+    np.testing.assert_allclose(found, probe_sphere(baked.vertices[baked.atlas.vertex]).alpha, atol=0.008)  # two texels
     assert trimesh.Trimesh(baked.vertices, baked.faces).volume == pytest.approx(4 / 3 * np.pi, rel=1e-3)
 
 

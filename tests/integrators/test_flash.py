@@ -46,7 +46,8 @@ def test_bounces_and_shadows_agree_with_stock_path_among_other_shapes(sphere, lo
     wanted = to_srgb(path_traced(stock, look(), 4, light=[0.8, 0.5, 2.5]))
     flash = {"type": "flash", "intensity": 12.0, "offset": [0.8, 0, 0]}
     with_bounces, without = (to_srgb(render(ours, look(), flash | {"max_depth": d}, 64)) for d in (4, 2))
-    assert psnr(with_bounces, wanted) > max(42, psnr(without, wanted) + 4)
+    inner = np.s_[2:-2, 2:-2]  # `path` takes no samples beyond the film's border
+    assert psnr(with_bounces[inner], wanted[inner]) > max(46, psnr(without[inner], wanted[inner]) + 4)
 
 
 @pytest.mark.parametrize("integrator", [{"type": "flash", "max_depth": 3}, {"type": "flash_volume"}])
@@ -139,3 +140,19 @@ def test_edge_gradients_where_one_surface_hides_another(sphere, look):
         sphere, objects, look(), {"type": "flash", "aovs": "depth"}, sphere.sdf.grid.table, 5e-3, depth
     )
     assert found == pytest.approx(wanted, rel=0.05)
+
+
+def test_a_shadow_gives_the_flash_offset_its_gradient(sphere, look):
+    behind = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0, 0, -1.5]).scale(3)}
+    offset, objects = sphere.lighting.flash_offset, {"a": shape_dict(sphere, resolution=128), "behind": behind}
+    offset.data[1] = -0.8
+
+    def below_the_sphere(image):
+        mask = np.zeros_like(image)
+        mask[82:, 30:62, :3] = 1
+        return mask
+
+    found, wanted = derivatives(
+        sphere, objects, look((0, 0, 2.5), 96), {"type": "flash"}, offset, 0.02, below_the_sphere
+    )
+    assert found == pytest.approx(wanted, rel=0.15)

@@ -6,11 +6,12 @@ from scipy.spatial.transform import Rotation
 
 from iron_mi.backend import torch_device
 from iron_mi.fields.grid import GridEncoding
+from iron_mi.fields.materials import Materials
+from iron_mi.plugins.plastic import Plastic
 from iron_mi.rendering import turntable
 from iron_mi.training import losses
 from iron_mi.training.grid_adam import GridAdam
 from iron_mi.training.rig import Rig
-from iron_mi.training.sided_steps import _in_hollow
 
 
 def test_grid_adam_moves_only_what_has_a_gradient(variant):
@@ -66,11 +67,24 @@ def test_an_albedo_that_overshot_black_can_come_back(sphere):
     assert sphere.materials.grid.table.grad[:, 0].sum() > 0.5
 
 
-def test_only_a_surface_that_no_outline_shows_is_a_hollow(variant):
-    scene = mi.load_dict({"type": "scene", "ball": {"type": "sphere"}})
-    inside_and_outside = torch.tensor([[0.9, 1.1], [0, 0], [0, 0]], device=torch_device())
-    normals = torch.tensor([[-1.0, 1], [0, 0], [0, 0]], device=torch_device())
-    assert _in_hollow(scene, inside_and_outside, normals).tolist() == [1, 0]
+def test_roughness_alone_barely_changes_how_bright_a_surface_is(sphere):
+    points, cosine, seen = torch.zeros(3, 1, device=sphere.device), mi.Float(0.8), []
+    for weight in -0.07, 0.07:
+        sphere.materials.grid.table.data[:, 3] = weight
+        diffuse, _, alpha = (value[0].item() for value in sphere.materials(points, points, points))
+        base, coat = Plastic().lobes(cosine, cosine, cosine, mi.Float(1), mi.Float(alpha))
+        seen.append((alpha, (diffuse * base + coat)[0]))
+    assert seen[1][0] - seen[0][0] > 0.1
+    assert seen[1][1] == pytest.approx(seen[0][1], rel=0.01)
+
+
+def test_a_small_step_in_brightness_is_offered_to_roughness_and_a_large_one_is_not():
+    diffuse = torch.tensor([[0.6, 0.9, 0.5, 0.01]] * 3, requires_grad=True)
+    alpha = torch.full((1, 4), 0.25, requires_grad=True)
+    losses.unexplained_steps(Materials(diffuse, alpha, alpha)).backward()
+    lighter, white, darker, _ = alpha.grad[0].tolist()
+    assert darker < 0 < 100 * white < lighter
+    assert diffuse.grad is None
 
 
 def test_corrections_cannot_carry_the_object_out_of_its_frame():

@@ -1,0 +1,148 @@
+"""Moving a hollow's whole surface at once, to where its normals agree with the photographs.
+
+No outline shows a hollow, and a plain one has no parallax, so only shading places it. Shading gives
+normals, and gradient descent integrates those very slowly. This integrates them directly: with g the
+loss's gradient in the normal, it solves the Poisson problem min ∫ ‖∇h − c·g‖² for a height h over the
+proxy mesh, which is zero wherever something else holds the surface.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import torch
+from scipy.ndimage import distance_transform_edt, gaussian_filter
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from iron_mi.fields.model import Model
+from iron_mi.fields.sdf import GridSDF
+
+TANGENTS, CLEARANCE = 6, 0.01
+MARGIN_RINGS, SMOOTHING_RINGS = 3, 6
+MIN_VERTICES = 1000
+"""Plain descent is quick enough for anything smaller."""
+POINT_REACH = 0.03
+"""How far a structure-from-motion point holds the surface."""
+OUTLIER = 5
+"""Gradients are capped at this many times their mean, since a highlight's are huge."""
+LONGEST_MOVE, MOMENTUM = 0.012, 0.7
+RESOLUTION, REACH = 128, 0.12
+"""The SDF level that carries a move, and how far from the surface the move fades out."""
+
+
+def in_hollow(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Where every tangent line meets the object again, so that no outline can show the surface."""
+    rows = [mi.Float(np.ascontiguousarray(row, np.float32)) for row in (*points.T, *normals.T)]
+    origin, frame, blocked = mi.Point3f(*rows[:3]), mi.Frame3f(mi.Vector3f(*rows[3:])), mi.Bool(True)
+    for angle in np.linspace(0, np.pi, TANGENTS, endpoint=False).tolist():
+        tangent = frame.to_world(mi.Vector3f(dr.cos(angle), dr.sin(angle), 0))
+        ahead = scene.ray_test(mi.Ray3f(origin, tangent), False, blocked)
+        blocked &= ahead | scene.ray_test(mi.Ray3f(origin, -tangent), False, blocked & ~ahead)
+    return np.array(blocked)
+
+
+def integrate(vertices: np.ndarray, faces: np.ndarray, free: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Heights, zero but at `free` vertices, whose gradient is nearest to `slopes` in the mean over the area.
+
+    `slopes` holds, for each face, the wanted gradient times the face's share of the total area.
+    """
+    a, b, c = vertices[faces].transpose(1, 0, 2)
+    normal = np.cross(b - a, c - a)
+    doubled = np.linalg.norm(normal, axis=1)
+    normal /= doubled[:, None] + 1e-20
+    doubled = np.maximum(doubled, 0.05 * doubled.mean())  # slivers would make the system singular
+    by_corner = np.stack([np.cross(normal, edge) for edge in (c - b, a - c, b - a)], 2) / doubled[:, None, None]
+    layout = by_corner.ravel(), faces.repeat(3, 0).ravel(), np.arange(3 * len(faces) + 1) * 3
+    gradient = csr_array(layout, shape=(3 * len(faces), len(vertices)))[:, free]
+    system = gradient.T @ diags_array(doubled.repeat(3) / doubled.sum()) @ gradient
+    system += diags_array(np.full(free.sum(), 0.6 / len(faces)))  # holds a piece that is free all round
+    solver = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    heights = np.zeros(len(vertices))
+    heights[free] = solver.solve(gradient.T @ slopes.ravel())
+    return heights
+
+
+def spread(sdf: GridSDF, vertices: np.ndarray, heights: np.ndarray) -> Tensor:
+    """The change of the SDF's table, up to the level that it uses, that moves the surface outwards by `heights`.
+
+    Each node follows the nearest face of a wall, so the other face stays.
+    """
+    grid = sdf.grid
+    level = max([0, *(i for i, cells in enumerate(grid.resolutions) if cells <= RESOLUTION)])
+    cells, first, step_y, step_z, mask = grid.layout[level].tolist()
+    node, reach = ((vertices + 1) * cells / 2 + 1).astype(int), REACH * cells / 2
+    moving = node[heights != 0]
+    low, high = np.clip([moving.min(0) - reach, moving.max(0) + reach + 1], 0, cells + 2).astype(int)
+    inside, size = ((node >= low) & (node < high)).all(1), tuple(high - low)
+    flat = np.ravel_multi_index(tuple((node[inside] - low).T), size)
+    total, count = (np.bincount(flat, w, int(np.prod(size))).reshape(size) for w in (heights[inside], None))
+    distance, nearest = distance_transform_edt(count == 0, return_indices=True)
+    moves = (total / count.clip(1))[tuple(nearest)] * (2 - 2 * distance / reach).clip(0, 1)
+    x, y, z = np.indices(size).reshape(3, -1) + low[:, None]
+    change = np.zeros((grid.starts[level + 1], 1), np.float32)
+    change[first + (x + y * step_y + z * step_z & mask), 0] = gaussian_filter(moves, 0.8).ravel() * -cells / 2
+    return torch.from_numpy(change).to(grid.table.device)
+
+
+class Hollows:
+    def __init__(self, model: Model, points: Tensor) -> None:
+        """`points`, 3×N, are known to lie on the surface."""
+        self.model, self.points = model, KDTree(points.T.cpu().numpy())
+        self.seen: list[Tensor] = []
+        self.velocity = points.new_zeros(1)
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Remember the points that are shaded meanwhile, and the gradients that reach their normals."""
+
+        def watch(_: object, inputs: tuple[Any, ...]) -> None:
+            if inputs[1].requires_grad:
+                point, normal = inputs[0].detach(), inputs[1].detach()
+                inputs[1].register_hook(
+                    lambda g: self.seen.append(torch.cat([point, g - normal * (g * normal).sum(0)]))
+                )
+
+        with self.model.materials.register_forward_pre_hook(watch):
+            yield
+
+    def carve(self, scene: mi.Scene, tilt: float) -> bool:
+        """Move the hollows of the scene's proxy mesh, if it has any, by what has been seen since the last call.
+
+        Normals turn by `tilt` radians where the gradients all agree and are of the usual size.
+        """
+        seen, self.seen = self.seen, []
+        vertices, normals, faces = scene.shapes()[0].arrays()
+        free = in_hollow(scene, vertices + CLEARANCE * normals, normals)
+        free[free] = np.isinf(self.points.query(vertices[free], distance_upper_bound=POINT_REACH)[0])
+        if free.sum() < MIN_VERTICES or not seen:
+            return False
+        ring = csr_array((np.ones(faces.size), (faces.ravel(), np.roll(faces, 1, 1).ravel())))
+        for _ in range(MARGIN_RINGS):
+            free |= ring @ free > 0
+        faces = faces[free[faces].any(1)]
+
+        points, slopes = np.split(torch.cat(seen, 1).nan_to_num(0, 0, 0).T.cpu().numpy(), 2, 1)
+        distance, face = KDTree(vertices[faces].mean(1)).query(points, distance_upper_bound=0.012)
+        face, slopes = face[np.isfinite(distance)], slopes[np.isfinite(distance)].astype(float)
+        size = np.linalg.norm(slopes, axis=1)
+        if not size.any():
+            return False
+        capped = np.minimum(size, OUTLIER * size.mean())
+        slopes *= (tilt * capped / capped.sum() / (size + 1e-30))[:, None]
+        heights = integrate(vertices, faces, free, np.stack([np.bincount(face, s, len(faces)) for s in slopes.T], 1))
+        for _ in range(SMOOTHING_RINGS):
+            heights = ring @ heights / ring.sum(1) * free
+        heights *= LONGEST_MOVE / max(np.quantile(np.abs(heights[free]), 0.98), LONGEST_MOVE)
+        sdf = self.model.sdf
+        assert isinstance(sdf, GridSDF)
+        self.velocity = MOMENTUM * self.velocity + spread(sdf, vertices, heights.clip(-LONGEST_MOVE, LONGEST_MOVE))
+        sdf.grid.table.data[: len(self.velocity)] += self.velocity
+        return True

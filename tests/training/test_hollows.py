@@ -1,0 +1,45 @@
+import mitsuba as mi
+import numpy as np
+import pytest
+import torch
+from scipy.spatial import Delaunay
+
+from iron_mi.backend import torch_device
+from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.model import Model
+from iron_mi.plugins.handles import shape_dict
+from iron_mi.training.hollows import Hollows, in_hollow, integrate
+
+
+def test_only_a_surface_that_no_outline_shows_is_a_hollow(variant):
+    scene = mi.load_dict({"type": "scene", "ball": {"type": "sphere"}})
+    inside_and_outside, normals = np.array([[0.9, 0, 0], [1.1, 0, 0]]), np.array([[-1, 0, 0], [1, 0, 0]])
+    assert in_hollow(scene, inside_and_outside, normals).tolist() == [True, False]
+
+
+def test_slopes_integrate_to_their_heights():
+    x, y = np.mgrid[0:0.5:30j, 0:0.5:30j].reshape(2, -1)
+    vertices, faces = np.stack([x, y, 0 * x], 1), Delaunay(np.stack([x, y], 1)).simplices
+    wanted = np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y)
+    u, v, _ = 2 * np.pi * vertices[faces].mean(1).T
+    slopes = 2 * np.pi * np.stack([np.cos(u) * np.sin(v), np.sin(u) * np.cos(v), 0 * u], 1)
+    np.testing.assert_allclose(integrate(vertices, faces, wanted > 1e-9, slopes / len(faces)), wanted, atol=0.01)
+
+
+@pytest.mark.parametrize("held_by_points", [False, True])
+def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_points):
+    model = Model(FieldConfig(sdf_levels=(64,), material_levels=(4,))).to(torch_device())
+    z, y, x = (torch.cartesian_prod(*[torch.arange(66.0)] * 3).T - 0.5) / 32 - 1
+    model.sdf.grid.table.data[: 66**3, 0] = 32 * 0.25 * (z > 0) * (1 - (x * x + y * y) / 0.4**2).relu()
+    scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
+    vertices = torch.tensor(scene.shapes()[0].arrays()[0].T, dtype=torch.float32, device=model.device)
+    floor_and_back = vertices.new_tensor([[0, 0, 0.25], [0, 0, -0.5]]).T
+    before = model.sdf.distance(floor_and_back).detach()
+
+    hollows = Hollows(model, vertices if held_by_points else vertices[:, :0])
+    with hollows.watching():
+        (model.surface(vertices).normal[:2] * vertices[:2]).sum().backward()  # lower as normals lean inwards
+    assert hollows.carve(scene, tilt=0.02) != held_by_points
+    floor, back = (model.sdf.distance(floor_and_back) - before).tolist()
+    assert floor == 0 if held_by_points else 0.002 < floor < 0.012
+    assert back == 0
