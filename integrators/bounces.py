@@ -109,12 +109,14 @@ def _smooth(tiles: Tiles, sample: mi.UInt32, si: mi.SurfaceInteraction3f, values
 
 def bounced_radiance(gathered: Gathered, surface: Reflectance, light: Light) -> mi.Color3f:
     """What `gathered` adds to the picture, differentiable in the albedos, their scale and the room."""
-    # The paths are detached, so their derivative in the albedo scale is put back here. It uses the
-    # tile's mean: a derivative that shared its noise with the picture would bias the scale towards zero.
-    rescaled = gathered.tile_mean * (light.log_albedo_scale - dr.detach(light.log_albedo_scale))
-    diffuse, specular = (gathered.diffuse + rescaled) * light.intensity, gathered.specular * light.intensity
-    si = surface.si
+    diffuse, si = surface.diffuse_factor(), surface.si
+    with dr.suspend_grad():
+        colour = (diffuse * gathered.diffuse + surface.specular * gathered.specular) * light.intensity
+    # A derivative that shared its noise with the picture would bias the albedos towards zero, so it comes
+    # from the tile's mean. The paths are detached, so their part in the albedo scale is put back here.
+    smooth = diffuse * light.intensity * dr.exp(light.log_albedo_scale - dr.detach(light.log_albedo_scale))
+    colour += gathered.tile_mean * (smooth - dr.detach(smooth))
     if light.ambient is not None:
-        diffuse += gathered.open_diffuse * light.ambient_radiance(si.sh_frame.n)
-        specular += gathered.open_specular * light.ambient_radiance(si.to_world(mi.reflect(si.wi)))
-    return surface.diffuse_factor() * diffuse + surface.specular * specular
+        colour += diffuse * gathered.open_diffuse * light.ambient_radiance(si.sh_frame.n)
+        colour += surface.specular * gathered.open_specular * light.ambient_radiance(si.to_world(mi.reflect(si.wi)))
+    return colour

@@ -31,6 +31,8 @@ class EdgeSearch:
     """ε, at most: a secant on cos θ shortens the step as the edge comes near."""
     cosine_threshold: float = 0.05
     """δ: a point is on the edge when |cos θ| is below this."""
+    gain: float = 1.0
+    """Multiplies the gradient of where an edge lies."""
 
 
 class Edges(NamedTuple):
@@ -109,6 +111,7 @@ def find_edges(shape: Any, tiles: Tiles, depth: mi.Float, starts: mi.Bool, searc
         outward = tiles.outline_normal(tile, normal)
         owner = _claim(tiles, tile, dr.detach(position), outward, found)
     line = dr.dot(outward, position)
+    line = dr.detach(line) + search.gain * (line - dr.detach(line))
     dr.eval(owner, line, outward, distance)
     crossed, chosen = owner != UNCLAIMED, owner & ((1 << POINT_BITS) - 1)
     outward, line, distance = (take(part, chosen, crossed) for part in (outward, line, distance))

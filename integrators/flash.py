@@ -39,6 +39,7 @@ class Flash(mi.CppADIntegrator):
     | `max_depth` | integer | 2 | As in `path`: 2 is direct light, and each step more is a bounce; up to 16 |
     | `ambient` | boolean | false | Add the room's light, as fitted |
     | `edges` | boolean | true | Edge sampling. Without it outlines alias and have no gradient |
+    | `edge_gain` | float | 1 | Multiplies the gradient of where edges lie; 1 is the true one |
     | `walk_steps` | integer | 4 | Steps of the walk from a depth discontinuity to the edge |
     | `aovs` | string | none | Comma-separated: `depth`, `normal`, `diffuse`, `specular`, `roughness`, `edge` |
 
@@ -59,7 +60,9 @@ class Flash(mi.CppADIntegrator):
         self.bounces = int(props.get("max_depth", 2)) - 2
         if not 0 <= self.bounces <= 14:
             raise InputError("flash", f"max_depth is {self.bounces + 2}", "Choose 2 to 16.")
-        search = EdgeSearch(walk_steps=int(props.get("walk_steps", EdgeSearch.walk_steps)))
+        search = EdgeSearch(
+            walk_steps=int(props.get("walk_steps", EdgeSearch.walk_steps)), gain=float(props.get("edge_gain", 1))
+        )
         self.search = search if props.get("edges", True) else None
         self.aovs = [name.strip() for name in props.get("aovs", "").split(",") if name.strip()]
         if unknown := [name for name in self.aovs if name not in AOVS]:

@@ -33,10 +33,9 @@ def _blur(side: int, deviation: float, stride: int, device: torch.device) -> Ten
     return weights / weights.sum(1, keepdim=True)
 
 
-def pyramid_l2(difference: Tensor, levels: int, weight: Tensor | float = 1.0) -> Tensor:
-    """The sum over a Gaussian pyramid of the mean squared difference, for …×P×P tiles. `weight` is for its base."""
-    base = torch.nn.functional.huber_loss(difference, torch.zeros_like(difference), "none", OUTLIER)
-    total = 2 * (weight * base).mean()
+def pyramid_l2(difference: Tensor, levels: int) -> Tensor:
+    """The sum over a Gaussian pyramid of the mean squared difference, for …×P×P tiles."""
+    total = 2 * torch.nn.functional.huber_loss(difference, torch.zeros_like(difference), delta=OUTLIER)
     for _ in range(levels - 1):
         halve = _blur(difference.shape[-1], 1.0, 2, difference.device)
         difference = halve @ (difference @ halve.T)

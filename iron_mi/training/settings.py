@@ -42,15 +42,13 @@ class SurfaceSettings:
     pixel_filter: float = 0.5
     """The photographs' blur: a Gaussian's standard deviation, in pixels."""
     pyramid_levels: int = 3
-    outline_weight: float = 20.0
-    """Extra weight for pixels on an outline, which place the surface where shading only tilts it."""
     ssim: float = 0.02
     eikonal: float = 0.001
     roughness_range: float = 0.01
     smoothness: float = 0.0002
-    material_priors: float = 0.005
+    material_priors: float = 0.004
     """Smooth gloss, albedos below one, and a specular albedo near one."""
-    plainness: float = 1.0
+    plainness: float = 0.5
     """Among those: a small step in brightness may be a step in roughness."""
     shape_rate: Span = (0.008, 0.0006)
     material_rate: Span = (0.012, 0.001)
@@ -58,6 +56,8 @@ class SurfaceSettings:
     """For this share of the stage, hollows are also moved as a whole."""
     carving_tilt: float = 0.35
     edges: bool = True
+    edge_gain: float = 20.0
+    """Edges place the surface, where shading only tilts it."""
     walk_steps: int = 4
     max_depth: int = 4
     """As in Mitsuba's `path`: 2 is the paper's direct light."""
@@ -105,7 +105,7 @@ PRESETS: dict[Preset, Settings] = {
         surface=SurfaceSettings(
             steps=50_000, tiles=1, tile_pixels=128, pixel_filter=0.0, pyramid_levels=4, ssim=1.0, eikonal=0.1,
             roughness_range=0.1, smoothness=0.0, material_priors=0.0, shape_rate=(1e-5, 1e-5),
-            material_rate=(1e-4, 1e-4), carving_share=0.0, outline_weight=0.0, walk_steps=16, max_depth=2,
+            material_rate=(1e-4, 1e-4), carving_share=0.0, edge_gain=1.0, walk_steps=16, max_depth=2,
             proxy_resolution=256,
         ),
         calibrate=False,

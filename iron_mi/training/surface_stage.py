@@ -32,7 +32,7 @@ class SurfaceStage:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.settings = settings = problem.settings.surface
-        parameters = {name: getattr(settings, name) for name in ("edges", "walk_steps", "max_depth")}
+        parameters = {name: getattr(settings, name) for name in ("edges", "edge_gain", "walk_steps", "max_depth")}
         self.integrator = mi.load_dict({"type": "flash", "ambient": problem.settings.calibrate} | parameters)
         self.filter = filter_matrix(gaussian(max(settings.pixel_filter, 0.1)), settings.tile_pixels, MARGIN, 1)
         side = torch.arange(settings.tile_pixels, device=problem.model.device)
@@ -106,8 +106,7 @@ class SurfaceStage:
             error = ((found - wanted).abs().mean(0) * (0.2 + 0.8 * opacity)).detach()
             errors.record(view, pixel, error, opacity.detach(), targets.valid, memory=64)
             found, wanted = found.view_as(rendered[:3]), wanted.view_as(rendered[:3])
-            on_outline = 4 * (rendered[3] * (1 - rendered[3])).detach().clamp(min=0)
-            loss = losses.pyramid_l2(found - wanted, settings.pyramid_levels, 1 + settings.outline_weight * on_outline)
+            loss = losses.pyramid_l2(found - wanted, settings.pyramid_levels)
             outline = ((opacity - targets.mask).square() * (targets.has_mask & targets.valid)).mean()
             return (loss + ssim * losses.dissimilarity(found, wanted) + 0.01 * outline)[None]
 

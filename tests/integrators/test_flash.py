@@ -126,6 +126,9 @@ def test_edge_gradients_agree_with_finite_differences(sphere, look):
     found, wanted = derivatives(*arguments, {"type": "flash"}, sphere.sdf.grid.table, 5e-3, opacity)
     assert found == pytest.approx(wanted, rel=0.03)
     sphere.zero_grad()
+    louder = derivatives(*arguments, {"type": "flash", "edge_gain": 3.0}, sphere.sdf.grid.table, 5e-3, opacity)[0]
+    assert louder == pytest.approx(3 * found, rel=1e-3)
+    sphere.zero_grad()
     assert derivatives(*arguments, {"type": "flash", "edges": False}, sphere.sdf.grid.table, 5e-3, opacity)[0] == 0
 
 
@@ -156,3 +159,20 @@ def test_a_shadow_gives_the_flash_offset_its_gradient(sphere, look):
         sphere, objects, look((0, 0, 2.5), 96), {"type": "flash"}, offset, 0.02, below_the_sphere
     )
     assert found == pytest.approx(wanted, rel=0.15)
+
+
+def test_the_noise_of_bounced_light_does_not_bias_the_albedos(sphere, look):
+    """The gradient of a loss against another render of the same scene is zero on average."""
+    behind = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0.6, 0, 0]).rotate([0, 1, 0], -90)}
+    behind["bsdf"] = plastic("roughplastic") | {"alpha": 0.05}
+    scene = mi.load_dict({"type": "scene", "a": shape_dict(sphere, resolution=64), "behind": behind})
+    options = {"sensor": look(), "integrator": mi.load_dict({"type": "flash", "max_depth": 3}), "spp": 1}
+    gradients = []
+    for ours, theirs in (1, 2), (2, 1):
+        sphere.zero_grad()
+        image = mi.render(scene, mi.traverse(scene), seed=ours + 10, seed_grad=ours, **options)
+        error = np.array(mi.render(scene, seed=ours, **options) - mi.render(scene, seed=theirs, **options))
+        dr.backward(dr.sum(image * mi.TensorXf(error), axis=None))
+        gradients.append(sphere.materials.log_specular.grad.item())
+    assert gradients[0] != 0
+    assert gradients[0] == pytest.approx(-gradients[1], rel=1e-3)
