@@ -53,7 +53,9 @@ def fitted(args: argparse.Namespace, capture: Path | Callable[[], Path], command
     table = folder.name.partition("-")[0]
     sharing = ["--threads", 1] if args.jobs > 1 and table not in ALONE else []
     _, seconds, gigabytes = run(*command, capture / "train", "-o", folder, "--overwrite", *sharing)
-    row = score(capture, folder, args.acceptance, args.envmap if table == "default" else None, sharing)
+    row = score(
+        capture, folder, args.acceptance, args.envmap if folder.name == f"default-{capture.name}" else None, sharing
+    )
     whole = (
         "" if row["watertight"] and row["bodies"] == 1 else f", {row['bodies']} bodies, watertight: {row['watertight']}"
     )

@@ -36,7 +36,7 @@ class VolumeSettings:
 class SurfaceSettings:
     """Stage 2, which refines the shape and separates the materials."""
 
-    steps: int = 1600
+    steps: int = 1800
     tiles: int = 48
     tile_pixels: int = 16
     pixel_filter: float = 0.5
@@ -56,7 +56,7 @@ class SurfaceSettings:
     """For this share of the stage, hollows are also moved as a whole."""
     carving_tilt: float = 0.35
     edges: bool = True
-    edge_gain: float = 20.0
+    edge_gain: float = 32.0
     """Edges place the surface, where shading only tilts it."""
     walk_steps: int = 4
     max_depth: int = 4

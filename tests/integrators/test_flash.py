@@ -148,15 +148,15 @@ def test_edge_gradients_where_one_surface_hides_another(sphere, look):
 def test_a_shadow_gives_the_flash_offset_its_gradient(sphere, look):
     behind = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0, 0, -1.5]).scale(3)}
     offset, objects = sphere.lighting.flash_offset, {"a": shape_dict(sphere, resolution=128), "behind": behind}
-    offset.data[1] = -0.8
+    offset.data[1] = -0.5
 
     def below_the_sphere(image):
         mask = np.zeros_like(image)
-        mask[82:, 30:62, :3] = 1
+        mask[81:, 26:66, :3] = 1
         return mask
 
     found, wanted = derivatives(
-        sphere, objects, look((0, 0, 2.5), 96), {"type": "flash"}, offset, 0.02, below_the_sphere
+        sphere, objects, look((0, 0, 2.5), 96), {"type": "flash"}, offset, 0.04, below_the_sphere
     )
     assert found == pytest.approx(wanted, rel=0.15)
 
