@@ -19,7 +19,7 @@ lens = bpy.data.cameras.new("lens")
 lens.sensor_fit, lens.lens = "HORIZONTAL", K[0][0] / width * lens.sensor_width
 lens.shift_x, lens.shift_y = (width / 2 - K[0][2]) / width, (K[1][2] - height / 2) / width
 flash = bpy.data.lights.new("flash", "POINT")
-flash.energy, flash.shadow_soft_size = 4 * math.pi**2 * job["intensity"], 0
+flash.energy, flash.shadow_soft_size = 4 * math.pi * job["intensity"], 0
 # Both importers turn +Y to Blender's +Z. If they did not, the picture would not match.
 pose = Matrix.Rotation(math.pi / 2, 4, "X") @ Matrix(job["pose"]) @ Matrix.Diagonal((1, -1, -1, 1))
 for data in flash, lens:

@@ -1,6 +1,7 @@
 """Open an asset elsewhere: Khronos' validator, and Blender for the GLB and the OBJ.
 
-Needs `npm` and `blender`. Writes each picture beside Mitsuba's, to be looked at, and prints how far they differ.
+Needs `npm` and `blender` (on Debian, with python3-numpy). Writes each picture beside that of Mitsuba, to be looked at,
+and prints how far they differ.
 """
 
 import argparse

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from iron_mi.asset.baking import Baked
+from iron_mi.asset.pbr import base_colour_factor
 from iron_mi.pictures import encode_picture, to_srgb
 
 FLOAT, UNSIGNED_INT = 5126, 5125
@@ -67,6 +68,7 @@ def write_glb(folder: Path, baked: Baked) -> None:
     material = {
         "name": "material",
         "pbrMetallicRoughness": {
+            "baseColorFactor": [*[base_colour_factor(baked.alpha)] * 3, 1],
             "baseColorTexture": document.texture((folder / "diffuse_albedo.png").read_bytes()),
             "metallicRoughnessTexture": document.texture(encode_picture(roughness, compress_level=1)),
             "metallicFactor": 0,

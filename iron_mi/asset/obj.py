@@ -8,6 +8,7 @@ import mitsuba as mi
 import numpy as np
 
 from iron_mi.asset.baking import Baked
+from iron_mi.asset.pbr import base_colour_factor
 from iron_mi.pictures import encode_picture, to_srgb
 
 
@@ -27,9 +28,12 @@ def write_obj(folder: Path, baked: Baked) -> None:
     ]
     (folder / "mesh.obj").write_text("".join(parts))
     specular = 0.5 * float(baked.specular.mean())  # importers read 0.5 as a dielectric's 4%
+    colours = _lines(
+        "Kd %.4f %.4f %.4f\nKs %.4f %.4f %.4f\n", np.repeat([[base_colour_factor(baked.alpha), specular]], 3, 1)
+    )
+    # Blender reads every map of an MTL as sRGB, which would spoil one of roughness or normals.
     (folder / "mesh.mtl").write_text(
-        f"newmtl material\nKd 1 1 1\nKs {specular:.4f} {specular:.4f} {specular:.4f}\nNi 1.49\nillum 2\n"
-        "map_Kd diffuse_albedo.png\nmap_Pr perceptual_roughness.png\nmap_Bump -bm 1 normal.png\n"
+        f"newmtl material\n{colours}Pr {np.sqrt(baked.alpha.mean()):.4f}\nNi 1.49\nillum 2\nmap_Kd diffuse_albedo.png\n"
     )
 
 
@@ -43,7 +47,6 @@ def write_textures(folder: Path, baked: Baked) -> None:
         "diffuse_albedo": to_srgb(baked.diffuse),
         "specular_albedo": to_srgb(baked.specular),
         "roughness": baked.alpha,
-        "perceptual_roughness": np.sqrt(baked.alpha),
         "normal": baked.normal_map / 2 + 0.5,
     }
     for name, texture in display.items():

@@ -1,5 +1,6 @@
 import errno
 import json
+import re
 import shutil
 import struct
 import subprocess
@@ -80,6 +81,8 @@ def test_the_glb_holds_the_mesh_and_pbr_materials(exported):
     content = (exported / "model.glb").read_bytes()
     document = json.loads(content[20 : 20 + struct.unpack("<I", content[12:16])[0]])
     assert set(document["materials"][0]["extensions"]) == {"KHR_materials_ior", "KHR_materials_specular"}
+    assert 0.65 < document["materials"][0]["pbrMetallicRoughness"]["baseColorFactor"][0] < 0.9
+    assert re.findall(r"^map_\w+", (exported / "mesh.mtl").read_text(), re.M) == ["map_Kd"]
     (mesh,) = trimesh.load_scene(exported / "model.glb").geometry.values()
     assert mesh.volume == pytest.approx(trimesh.load_mesh(exported / "mesh.obj").volume, rel=1e-4)
     alpha = np.array(mi.Bitmap(str(exported / "roughness.exr")), float).squeeze()
