@@ -1,5 +1,7 @@
 """How long a reconstruction takes to load and path trace, and how much baking it loses."""
 
+from __future__ import annotations
+
 import argparse
 import json
 import time

@@ -3,6 +3,8 @@
 The object's colour is known and flat, so only edge sampling gives the shape any gradient.
 """
 
+from __future__ import annotations
+
 import argparse
 from pathlib import Path
 
@@ -38,7 +40,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("capture", type=Path, help="one view of a flat colour on black")
     parser.add_argument("-o", "--output", type=Path, help="write the target, the result and their difference")
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=100)
     parser.add_argument("--no-edges", action="store_true")
     args = parser.parse_args()
 

@@ -75,3 +75,10 @@ def test_each_edit_of_the_teaser_shows(root, stored, tmp_path):
     pictures = np.array([np.array(mi.Bitmap(str(path))) for path in sorted(tmp_path.glob("*.png"))], float)
     assert len(pictures) == 5
     assert (np.abs(np.diff(pictures, axis=0)).max((1, 2, 3)) > 30).all()
+
+
+def test_every_script_starts(root):
+    for folder in "examples", "benchmarks", "scenes":
+        for script in (root / folder).glob("*.py"):
+            if script.name not in ("in_blender.py", "measure.py"):
+                assert b"usage" in subprocess.check_output([sys.executable, script, "--help"]), script
