@@ -82,8 +82,8 @@ def plan(args: argparse.Namespace) -> dict[tuple[str, str], Callable[[Path], Row
         jobs["default", f"{hardest.name}, seed {seed}"] = partial(fitted, args, hardest, [*fit, "--seed", seed])
     fewer = partial(derive_capture, first, args.work / "fewer", views=25)
     larger = partial(derive_capture, first, args.work / "larger", scale=10**0.5)
-    jobs["default", f"{first.name}, 25 views"] = partial(fitted, args, fewer, fit)
-    jobs["draft", f"{first.name}, 10 times the pixels"] = partial(
+    jobs["ablations", f"{first.name}, 25 views"] = partial(fitted, args, fewer, fit + draft)
+    jobs["ablations", f"{first.name}, 10 times the pixels"] = partial(
         fitted, args, larger, [*fit, *draft, "--max-pixels", 10**8]
     )
     for ablation in ABLATIONS:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,13 +13,14 @@ from iron_mi.training.problem import Problem
 from iron_mi.training.settings import Settings, between
 from iron_mi.training.surface_stage import SurfaceStage
 
-STEPS = 60
+STEPS = 120
 
 
 def align(
     model: Model, capture: Capture, photographs: Photographs, views: Sequence[int], settings: Settings
 ) -> tuple[list[Camera], np.ndarray]:
     """The corrected cameras of `views`, and their colour gains, V×3. The model does not change."""
+    settings = replace(settings, surface=replace(settings.surface, edge_gain=1.0))  # texture places a camera best
     problem = Problem(capture, photographs, views, settings, frozen=model)
     stage = SurfaceStage(problem)
     for number in range(STEPS):

@@ -10,6 +10,7 @@ from iron_mi.fields.config import FieldConfig
 Preset = Literal["draft", "default", "paper"]
 Span = tuple[float, float]
 """A value at the start and at the end of a stage, between which it moves geometrically."""
+USUAL_PIXELS = 100 * 512**2
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class SurfaceSettings:
     """Stage 2, which refines the shape and separates the materials."""
 
     steps: int = 1800
+    most_stretch: float = 1.5
+    """The steps grow with the photographs' pixels beyond `USUAL_PIXELS`, by up to this factor."""
     tiles: int = 48
     tile_pixels: int = 16
     pixel_filter: float = 0.5
@@ -64,6 +67,9 @@ class SurfaceSettings:
     proxy_resolution: int = 192
     proxy_lifetime: int = 32
     """Steps between rebuilds of the mesh that rays are traced against."""
+
+    def steps_for(self, pixels: int) -> int:
+        return round(self.steps * min(max(pixels / USUAL_PIXELS, 1), self.most_stretch))
 
 
 @dataclass(frozen=True)
@@ -106,7 +112,7 @@ PRESETS: dict[Preset, Settings] = {
             steps=50_000, tiles=1, tile_pixels=128, pixel_filter=0.0, pyramid_levels=4, ssim=1.0, eikonal=0.1,
             roughness_range=0.1, smoothness=0.0, material_priors=0.0, shape_rate=(1e-5, 1e-5),
             material_rate=(1e-4, 1e-4), carving_share=0.0, edge_gain=1.0, walk_steps=16, max_depth=2,
-            proxy_resolution=256,
+            proxy_resolution=256, most_stretch=1.0,
         ),
         calibrate=False,
         follow_error=False,

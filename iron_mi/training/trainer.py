@@ -45,7 +45,8 @@ class Trainer:
         self.position = Position()
         if checkpoint is not None and checkpoint.exists():
             self.position = Position(**load_checkpoint(checkpoint, problem))
-        self.planned = problem.settings.volume.steps, problem.settings.surface.steps
+        pixels = int(problem.pixels.size.prod(0).sum())
+        self.planned = problem.settings.volume.steps, problem.settings.surface.steps_for(pixels)
         self.shares = [1.0, 0.0] if not self.planned[1] else [0.22, 0.78] if self.planned[0] else [0.0, 1.0]
         """Of the time."""
 

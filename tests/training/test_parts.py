@@ -12,6 +12,7 @@ from iron_mi.rendering import turntable
 from iron_mi.training import losses
 from iron_mi.training.grid_adam import GridAdam
 from iron_mi.training.rig import Rig
+from iron_mi.training.settings import PRESETS
 
 
 def test_grid_adam_moves_only_what_has_a_gradient(variant):
@@ -101,3 +102,10 @@ def test_corrections_cannot_carry_the_object_out_of_its_frame():
     for found, wanted in zip(rig.refined(), cameras, strict=True):
         np.testing.assert_allclose(found.camera_to_world, wanted.camera_to_world, atol=1e-3)
     assert (rig.gains() == 1).all()
+
+
+def test_larger_captures_get_more_steps_except_under_the_papers_schedule():
+    default, paper = PRESETS["default"].surface, PRESETS["paper"].surface
+    stretches = [default.steps_for(views * 512**2) / default.steps for views in (25, 100, 120, 1000)]
+    assert stretches == [1, 1, 1.2, 1.5]
+    assert paper.steps_for(10**9) == 50_000
