@@ -18,6 +18,7 @@ from iron_mi.backend import activate
 from iron_mi.capture import View, write_iron_layout
 from iron_mi.evaluation.simulate import photograph_scene
 from iron_mi.fields.config import FieldConfig
+from iron_mi.rendering import Renderer
 from iron_mi.training import checkpoint, trainer
 from iron_mi.training.run_folder import locked
 from iron_mi.training.settings import PRESETS
@@ -100,14 +101,16 @@ def test_masks_separate_the_object_from_a_bright_room(variant, bagel, tmp_path, 
     shrink(monkeypatch, 200, 30)
     capture = shutil.copytree(bagel / "train", tmp_path / "capture")
     (capture / "masks").mkdir()
-    for path in (capture / "image").iterdir():
-        picture = iio.imread(path)
-        mask = picture.max(-1) > 50
+    truth = Renderer({"type": "obj", "filename": str(bagel / "truth/mesh.obj")}, np.array([0, 1, 0]))
+    for view in iron_mi.read_capture(capture).views:
+        path, picture = view.photo, iio.imread(view.photo)
+        mask = truth.flash(view.camera, 2, 4, alpha=True)[..., 3] > 0.5
         iio.imwrite(capture / "masks" / path.name, mask.astype(np.uint8) * 255)
         iio.imwrite(path, np.where(mask[..., None], picture, np.uint8(200)))
     scores = iron_mi.evaluate(iron_mi.fit(capture, tmp_path / "run", progress=False), bagel)
     assert (scores["euler"], scores["bodies"]) == (0, 1)
     assert scores["chamfer"] < 0.012 * SCALE
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["fitted_psnr_object"] > 24
 
 
 def test_an_interrupted_fit_resumes_to_the_same_result(variant, bagel, tmp_path, monkeypatch, brief):

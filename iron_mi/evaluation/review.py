@@ -75,6 +75,7 @@ def review(
 
     def compare(index: int, camera: Camera, gain: Sequence[float], side: int | None) -> Comparison:
         photograph = photographs.image(index).astype(np.float32)
+        photograph[..., :3] *= photograph[..., 3:].clip(0)
         if side is not None and (scale := side / max(camera.width, camera.height)) < 1:
             camera = camera.resized(round(camera.width * scale), round(camera.height * scale))
             photograph = resize(photograph, (camera.height, camera.width), order=1)

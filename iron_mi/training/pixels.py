@@ -59,9 +59,9 @@ class Pixels:
         return typical, brightest * (not black_room)
 
     def object_brightness(self) -> float:
-        """The mean of the pixels weighted by themselves, so that a dark background does not count."""
-        sparse = (self.photographs.image(index)[::8, ::8, :3] for index in self.views)
-        grey = np.concatenate([image.astype(np.float32).mean(-1).ravel() for image in sparse]).clip(0)
+        """The mean of the pixels weighted by themselves, so that a dark or masked room does not count."""
+        sparse = (self.photographs.image(index)[::8, ::8].astype(np.float32).clip(0) for index in self.views)
+        grey = np.concatenate([(image[..., :3].mean(-1) * image[..., 3]).ravel() for image in sparse])
         grey = grey.clip(0, np.quantile(grey[grey > 0], 0.99))
         return float(np.square(grey).sum() / grey.sum())
 
