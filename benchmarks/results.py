@@ -15,6 +15,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from subprocess import CalledProcessError
 from typing import Any
 
 from ablate import ABLATIONS
@@ -52,7 +53,12 @@ def fitted(args: argparse.Namespace, capture: Path | Callable[[], Path], command
     capture = capture() if callable(capture) else capture
     table = folder.name.partition("-")[0]
     sharing = ["--threads", 1] if args.jobs > 1 and table not in ALONE else []
-    _, seconds, gigabytes = run(*command, capture / "train", "-o", folder, "--overwrite", *sharing)
+    try:
+        _, seconds, gigabytes = run(*command, capture / "train", "-o", folder, "--overwrite", *sharing)
+    except CalledProcessError:
+        if not (folder / "metrics.json").exists():
+            raise
+        return {"topology": "The fit reported that it failed"}
     row = score(
         capture, folder, args.acceptance, args.envmap if folder.name == f"default-{capture.name}" else None, sharing
     )

@@ -63,12 +63,14 @@ def read_colmap(models: Sequence[Path], images: Path | None, suffix: str | None 
 
     skipped, notes = {}, []
     for other, content in loaded.items():
-        label = f"{other.parent.name}/{other.name}"
+        label, lost = f"{other.parent.name}/{other.name}", {image["name"] for image in content["images"]} - set(names)
+        if not lost:
+            continue
         notes.append(
             f"COLMAP split the photographs into separate models: {label}, of {len(content['images'])} views, "
             f"is not used. More overlap between neighbouring photographs would join them."
         )
-        for name in {image["name"] for image in content["images"]}.difference(names):
+        for name in lost:
             skipped[name] = Skipped(name, f"only in the smaller COLMAP model {label}")
     points = np.reshape(model["points"], (-1, 3))
     points = points[(np.abs(points) < 1e15).all(1)]

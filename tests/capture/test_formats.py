@@ -110,3 +110,9 @@ def test_importing_loads_nothing_heavy():
     heavy = "{'torch', 'pycolmap', 'scipy', 'PIL'}"
     code = f"import sys, iron_mi.capture; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_a_sub_model_that_adds_no_view_is_no_warning(studio):
+    model = studio.write("colmap").parent
+    shutil.copytree(model, model.with_name("1"))
+    assert not any("split" in note for note in read_capture(studio.folder).notes)
