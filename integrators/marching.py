@@ -22,7 +22,7 @@ class Marcher:
 
     def distance(self, point: mi.Point3f) -> mi.Float:
         position = dr.clip((point + 1) * ((self.side - 1) / 2), 0, self.side - 1.001)
-        cell = mi.Point3u(position)
+        cell = dr.minimum(mi.Point3u(position), self.side - 2)  # a NaN passes through the clip
         fraction = position - mi.Point3f(cell)
         node = (cell.x * self.side + cell.y) * self.side + cell.z
         values = [

@@ -24,7 +24,7 @@ GRAZING = 1e-5
 
 def _cell(position: mi.Float, count: int) -> tuple[mi.UInt32, mi.Float]:
     position = dr.clip(position * (count - 1), 0, count - 1.001)
-    index = mi.UInt32(dr.detach(position))
+    index = dr.minimum(mi.UInt32(dr.detach(position)), count - 2)  # a NaN passes through the clip
     return index, position - mi.Float(index)
 
 

@@ -5,7 +5,7 @@ import mitsuba as mi
 import numpy as np
 import pytest
 
-from iron_mi.plugins.plastic import Plastic
+from iron_mi.plugins.plastic import Plastic, _cell
 
 AWKWARD = [
     *[(0, 0, 1), (0, 0, -1), (0, 0, 0), (0.6, 0, 0.8), (-0.6, 0, 0.8), (-0.6, 0, -0.8)],
@@ -67,3 +67,8 @@ def test_lobe_gradients_agree_with_finite_differences(variant, distribution, lob
     dr.backward(value)
     below, _, above = np.array(value)
     assert inputs[argument].grad[1] == pytest.approx((above - below) / (2 * step), rel=0.02, abs=2e-5)
+
+
+def test_a_nan_reads_nothing_outside_the_tables(variant):
+    index, _ = _cell(mi.Float([float("nan"), float("inf"), -1]), 48)
+    assert max(index) <= 46
