@@ -28,20 +28,16 @@ def run(*command: object) -> tuple[str, float, float]:
     )
 
 
-def derive_capture(source: Path, target: Path, views: int | None = None, scale: float = 1.0) -> Path:
-    """A capture with only the first `views` training photographs, enlarged by `scale`."""
-    from PIL import Image
-
+def derive_capture(source: Path, target: Path, views: int) -> Path:
+    """A capture with only the first `views` training photographs."""
     from iron_mi.capture import View, read_capture, write_iron_layout
 
     shutil.rmtree(target, ignore_errors=True)
     shutil.copytree(source, target, ignore=shutil.ignore_patterns("train"), copy_function=shutil.copyfile)
     target.chmod(0o755)
     (target / "train" / "image").mkdir(parents=True)
-    derived = []
-    for view in read_capture(source / "train").views[:views]:
-        size = round(view.camera.width * scale), round(view.camera.height * scale)
-        Image.open(str(view.photo)).resize(size).save(target / "train" / "image" / view.name, compress_level=1)
-        derived.append(View(view.name, view.camera.resized(*size)))
-    write_iron_layout(target / "train", derived)
+    kept = read_capture(source / "train").views[:views]
+    for view in kept:
+        shutil.copyfile(str(view.photo), target / "train" / "image" / view.name)
+    write_iron_layout(target / "train", [View(view.name, view.camera) for view in kept])
     return target

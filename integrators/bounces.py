@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import drjit as dr
 import mitsuba as mi
 
+from iron_mi.fields.materials import base_brightness
 from iron_mi.integrators.lights import Light
 from iron_mi.integrators.reflectance import Reflectance
 from iron_mi.integrators.tiles import NO_LANE, Tiles
@@ -46,7 +47,9 @@ def trace_paths(
             # Most rays leave a convex object, so what follows runs on the few that remain.
             if (lanes := tiles.select(alive & part.holds(hit, ray), 1.0)) is None:
                 continue
-            surface = part.surface(mi.Ray3f(lanes.of(ray.o), lanes.of(ray.d)), lanes.of(hit), 0, lanes.active)
+            # An idle lane reads zeros. It would end at the centre, where there is no normal, and shade NaN.
+            direction = dr.select(lanes.active, lanes.of(ray.d), mi.Vector3f(0, 0, 1))
+            surface = part.surface(mi.Ray3f(lanes.of(ray.o), direction), lanes.of(hit), 0, lanes.active)
             surface.material = surface.material._replace(
                 alpha=dr.maximum(surface.material.alpha, world.least_bounce_alpha)
             )
@@ -118,6 +121,9 @@ def _smooth(tiles: Tiles, sample: mi.UInt32, surface: Reflectance, values: list[
 def bounced_radiance(gathered: Gathered, surface: Reflectance, light: Light) -> mi.Color3f:
     """What `gathered` adds to the picture, differentiable in the albedos, their scale and the room."""
     (diffuse, specular), si = surface.factors(), surface.si
+    # The lobes are detached too. Without this part of them, a rougher coat would seem to let just as much through.
+    passed = base_brightness(surface.material.alpha, surface.material.matte)
+    diffuse = diffuse * (passed / dr.detach(passed))
     with dr.suspend_grad():
         colour = (diffuse * gathered.diffuse + specular * gathered.specular) * light.intensity
     # A derivative that shared its noise with the picture would bias the albedos towards zero, so it comes

@@ -71,6 +71,7 @@ class Flash(mi.CppADIntegrator):
         self.search = search if props.get("edges", True) else None
         self.newton_steps = 1
         """From the proxy mesh to the true surface, before the one that is differentiated."""
+        self.soft_shadows = bool(props.get("soft_shadows", False))
         self.least_bounce_alpha = 0.0
         self.shadow_gradients = True
         """Whether shadows on the shapes have a say in where the flash is."""
@@ -102,7 +103,7 @@ class Flash(mi.CppADIntegrator):
                 continue
             flash = tiles.flash(tiles.locate(sample)[0], light.offset)
             offset = light.offset if self.shadow_gradients else dr.detach(light.offset)
-            lit = flash_visibility(world.reaches, tiles, sample, surface, offset, seed)
+            lit = flash_visibility(world.reaches, tiles, sample, surface, offset, seed, self.soft_shadows)
             colour = lit * surface.lit_from(flash) * light.intensity
             if self.bounces or light.ambient is not None:
                 with dr.suspend_grad():

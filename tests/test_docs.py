@@ -1,6 +1,5 @@
 import ast
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -78,12 +77,8 @@ def test_each_edit_of_the_teaser_shows(root, stored, tmp_path):
     assert (np.abs(np.diff(pictures, axis=0)).max((1, 2, 3)) > 30).all()
 
 
-def test_every_script_starts(root, monkeypatch, capsys):
-    for folder in "examples", "benchmarks", "scenes":
-        monkeypatch.syspath_prepend(root / folder)
-        for script in (root / folder).glob("*.py"):
-            if script.name not in ("in_blender.py", "measure.py"):
-                monkeypatch.setattr(sys, "argv", [script.name, "--help"])
-                with pytest.raises(SystemExit):
-                    runpy.run_path(str(script), run_name="__main__")
-                assert "usage" in capsys.readouterr().out, script
+def test_every_script_starts(root):
+    scripts = [script for folder in ("examples", "benchmarks", "scenes") for script in (root / folder).glob("*.py")]
+    for script in scripts:
+        if script.name not in ("in_blender.py", "measure.py"):
+            assert b"usage" in subprocess.check_output([sys.executable, script, "--help"]), script

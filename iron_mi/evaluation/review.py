@@ -122,7 +122,7 @@ def _compare(stage: SurfaceStage, view: int, name: str, whole: bool = False) -> 
     image = projection[:, :3] @ studio.shape.unit_vertices[:, ::16] + projection[:, 3:]
     low, high = torch.minimum(((image[:2] / image[2] + 1) * size / 2).clamp(min=0), size).aminmax(dim=1)
     span = int((high - low).max()) + 16
-    parameters: dict[str, Any] = {"max_depth": stage.settings.max_depth, "ambient": problem.has_ambient}
+    parameters: dict[str, Any] = {"max_depth": stage.settings.max_depth, "ambient": problem.has_ambient, "soft_shadows": problem.toned}
     if whole:
         side = -(-span // SIDE_STEP) * SIDE_STEP
         tiling = Tiling.filtered(side, stage.settings.pixel_filter, studio.memory, size.device)

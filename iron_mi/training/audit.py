@@ -22,7 +22,7 @@ class Audit(NamedTuple):
     """One value for each view, over the pixels that the fit covers or that are certainly the object's."""
 
     error: Tensor
-    """Mean |render − photograph| / the brighter of the two, after `gain`."""
+    """Mean |render − photograph| / the brighter of the two, after `gain` if that helps."""
     gain: Tensor
     """Photograph / render."""
     uncovered: Tensor
@@ -70,12 +70,22 @@ def audit(studio: Studio, integrator: Any, tiling: Tiling, surface: Tensor, tile
     return Audit(*torch.stack([_judge(part, floor) for part in by_view], 1))
 
 
+def _brighter_part(colours: Tensor) -> Tensor:
+    """A mean, since one quantile leaps between black and white where an object has both."""
+    return colours.mean(0).quantile(torch.linspace(*tuning.BRIGHTER_PART, 64, device=colours.device)).mean()
+
+
+def _relative_error(found: Tensor, wanted: Tensor, floor: float) -> Tensor:
+    return ((found - wanted).abs().mean(0) / (torch.maximum(found, wanted).mean(0) + floor)).mean()
+
+
 def _judge(rows: Tensor, floor: float) -> Tensor:
     if not rows.numel():
         return rows.new_tensor([0, 1, 0, 0])
     found, wanted, opacity, outline = rows.clamp(min=0).split([3, 3, 1, 1])
     # Of the brighter parts of each, wherever they lie: a wrong camera must not pass for a dark photograph.
-    gain = (wanted.mean(0).quantile(0.8) / (found.mean(0).quantile(0.8) + 1e-9)).clamp(1e-3, 1e3)
-    error = (found * gain - wanted).abs().mean(0) / (torch.maximum(found * gain, wanted).mean(0) + floor)
+    gain = (_brighter_part(wanted) / (_brighter_part(found) + 1e-9)).clamp(1e-3, 1e3)
+    # A broad highlight can spoil the gain, which is only there to forgive.
+    error = torch.minimum(_relative_error(found * gain, wanted, floor), _relative_error(found, wanted, floor))
     uncovered = (opacity < 0.1) & (outline > 0.9)
-    return torch.stack([error.mean(), gain, uncovered.float().mean(), (_srgb(found) - _srgb(wanted)).square().mean()])
+    return torch.stack([error, gain, uncovered.float().mean(), (_srgb(found) - _srgb(wanted)).square().mean()])

@@ -37,19 +37,16 @@ def _integers(tensor: Tensor) -> mi.Int32:
     return mi.Int32(shared(tensor.int().contiguous()))
 
 
-def _correlation(texture: Texture, blocks: Blocks, neighbour: Neighbour) -> mi.Float:
-    """A lane for each block and depth."""
-    own, other = _integers(texture.values), _integers(neighbour.texture.packed())
-    sizes = texture.values.shape[1], *neighbour.texture.values.shape
+def _correlation(own: mi.Int32, own_columns: int, starts: list[mi.Int32], neighbour: Neighbour) -> mi.Float:
+    """A lane for each block and depth. `starts` holds each block's left, top and first depth in the texture `own`."""
+    other, sizes = _integers(neighbour.texture.packed()), (own_columns, *neighbour.texture.values.shape)
     own_width, height, width = (dr.opaque(mi.Int32, size) for size in sizes)
     transfer = shared(neighbour.transfer.contiguous())
     across, down, ahead, shift = (
         mi.Vector3f(*(dr.gather(type(transfer), transfer, 4 * row + column) for row in range(3))) for column in range(4)
     )
-    lane = dr.arange(mi.UInt32, len(blocks.first) * tuning.DEPTHS)
-    x, y, first = (
-        take(_integers(part), lane // tuning.DEPTHS) for part in (*blocks.place * tuning.BLOCK, blocks.first)
-    )
+    lane = dr.arange(mi.UInt32, dr.width(starts[0]) * tuning.DEPTHS)
+    x, y, first = (take(part, lane // tuning.DEPTHS) for part in starts)
     depth = mi.Float(first + mi.Int32(lane % tuning.DEPTHS))
     image = (across * (mi.Float(x) + 0.5) + down * (mi.Float(y) + 0.5) + ahead) * depth + shift
     start = image.xy / image.z
@@ -89,9 +86,10 @@ def _pool(scores: mi.Float, blocks: Blocks, axis: int) -> mi.Float:
 
 def sweep(texture: Texture, blocks: Blocks, neighbours: Sequence[Neighbour]) -> tuple[Tensor, Tensor]:
     """Each block's best depth, in steps, and whether it stands out."""
-    pooled = mi.Float(0)
+    pooled, own = mi.Float(0), _integers(texture.values)
+    starts = [_integers(part) for part in (*blocks.place * tuning.BLOCK, blocks.first)]
     for neighbour in neighbours:
-        pooled += _correlation(texture, blocks, neighbour) / len(neighbours)
+        pooled += _correlation(own, texture.values.shape[1], starts, neighbour) / len(neighbours)
         dr.eval(pooled)
     scores = to_torch([_pool(_pool(pooled, blocks, 0), blocks, 1)]).view(-1, tuning.DEPTHS)
     best, place = scores[:, 1:-1].max(1)

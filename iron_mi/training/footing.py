@@ -32,21 +32,18 @@ def mend_footing(studio: Studio) -> None:
         return
     studio.follow_surface()
     points, heights = nodes[:, band], heights[band]
-    make_empty(sdf, band.masked_scatter(band, _in_skirt(studio, points, heights)))
-    make_solid(sdf, band.masked_scatter(band, _in_gap(studio, points, heights)))
+    lifted = points + sdf.floor[:3, None] * (tuning.SKIN / 2 - heights).relu()
+    overhead = points + sdf.floor[:3, None] * (tuning.LOW - heights)
+    make_empty(sdf, band.masked_scatter(band, _in_skirt(studio, lifted, overhead, heights)))
+    make_solid(sdf, band.masked_scatter(band, _in_gap(studio, lifted)))
     studio.shape.forget_grid()
 
 
-def _at_height(studio: Studio, points: Tensor, heights: Tensor, wanted: Tensor | float) -> Tensor:
-    return points + studio.problem.model.sdf.floor[:3, None] * (wanted - heights)
-
-
-def _in_skirt(studio: Studio, points: Tensor, heights: Tensor) -> Tensor:
+def _in_skirt(studio: Studio, lifted: Tensor, overhead: Tensor, heights: Tensor) -> Tensor:
     """A skirt is low, no texture shows it to lie higher, and it has the support's colour or has grown lately."""
     problem, model = studio.problem, studio.problem.model
     assert problem.support is not None
-    lifted = _at_height(studio, points, heights, heights.clamp(min=tuning.SKIN / 2))
-    solid, above = (in_chunks(model.sdf.distance, p) for p in (lifted, _at_height(studio, points, heights, tuning.LOW)))
+    solid, above = (in_chunks(model.sdf.distance, p) for p in (lifted, overhead))
     skirt = (
         (heights < tuning.LOW)
         & (solid < tuning.SKIN)
@@ -62,9 +59,9 @@ def _in_skirt(studio: Studio, points: Tensor, heights: Tensor) -> Tensor:
     return skirt
 
 
-def _in_gap(studio: Studio, points: Tensor, heights: Tensor) -> Tensor:
+def _in_gap(studio: Studio, lifted: Tensor) -> Tensor:
     """A gap has a roof, walls nearly all round, and no floor but the support."""
-    lifted, sdf = _at_height(studio, points, heights, heights.clamp(min=tuning.SKIN / 2)), studio.problem.model.sdf
+    sdf = studio.problem.model.sdf
     origin, frame = mi.Point3f(*from_torch(lifted)), mi.Frame3f(mi.Vector3f(sdf.floor[:3].tolist()))
 
     def blocked(direction: list[float], among: Tensor) -> Tensor:

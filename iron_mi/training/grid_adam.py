@@ -38,14 +38,14 @@ class GridAdam:
     def state(self) -> dict[str, Tensor]:
         return {"moments": self.moments, "typical": self.typical}
 
-    def set(self, rates: Tensor | float, decays: Tensor | float = 0.0, floor: float = 0.3) -> None:
+    def set(self, rates: Tensor | float, decays: Tensor | float = 0.0, floor: Tensor | float = 0.3) -> None:
         """For each level and feature.
 
         An entry that moves also shrinks by `decays` times its rate, so it stays away from zero only as far as
         its gradients keep agreeing. `floor` is ε in typical gradients: below it, steps go with the gradient.
         """
         settings = self._settings.tensor.view(len(self.typical), 3, -1, self.grid.features)
-        for row, values in enumerate((rates, decays, floor * self.typical)):
+        for row, values in enumerate((rates, decays, torch.as_tensor(floor).to(self.typical) * self.typical)):
             settings[:, row] = torch.as_tensor(values).to(settings).expand_as(self.typical)[:, None]
 
     def step(self) -> None:

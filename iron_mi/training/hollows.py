@@ -18,6 +18,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from iron_mi.fields.lattice import in_chunks
+from iron_mi.fields.materials import look_in
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.integrators.rendered import Seen
@@ -100,6 +102,12 @@ class Hollows:
     def forget(self) -> None:
         self.seen.tensor.zero_()
 
+    @torch.no_grad()
+    def _is_light(self, vertices: np.ndarray) -> np.ndarray:
+        points, model = self.seen.tensor.new_tensor(vertices.T), self.model
+        looks = in_chunks(lambda part: look_in(model.shade(part, model.sdf.local(part)).materials), points)
+        return (looks.amax(0) > tuning.DARKEST_HOLLOW).cpu().numpy()
+
     def carve(self, scene: mi.Scene, tilt: float, velocity: Tensor) -> bool:
         """Move the hollows of the scene's proxy mesh, if it has any, by what has been seen since `forget`.
 
@@ -109,6 +117,8 @@ class Hollows:
         vertices, normals, faces = scene.shapes()[0].arrays()
         free = in_hollow(scene, vertices + tuning.CLEARANCE * normals, normals)
         free[free] = np.isinf(self.points.query(vertices[free], distance_upper_bound=tuning.POINT_REACH)[0])
+        if free.any():
+            free[free] = self._is_light(vertices[free])
         if free.sum() < tuning.MIN_VERTICES or len(faces) > MAX_FACES:
             return False
         ring = csr_array((np.ones(faces.size), (faces.ravel(), np.roll(faces, 1, 1).ravel())))

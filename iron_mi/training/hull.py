@@ -13,6 +13,7 @@ from torch.nn.functional import avg_pool2d, grid_sample
 from iron_mi.fields.lattice import Lattice, in_chunks, sample_field, value_at
 from iron_mi.fields.sdf import BOUND, GridSDF, length
 from iron_mi.training.outlines import Outline
+from iron_mi.training.sculpting import place_of
 from iron_mi.training.tuning import first_shape as tuning
 
 
@@ -120,7 +121,7 @@ def imprint(sdf: GridSDF, target: Lattice) -> None:
         nodes = near.nonzero().T
         if not nodes.numel():
             continue
-        points = ((nodes - 0.5) * (2 / cells) - 1).clamp(-1, 1)
+        points = place_of(nodes, cells).clamp(-1, 1)
         wanted = value_at(target.values, points)
         for _ in range(2):  # a spline blurs its coefficients, which the second round mostly undoes
             missing = wanted - in_chunks(sdf.uncut_distance, points)

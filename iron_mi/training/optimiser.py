@@ -119,17 +119,17 @@ class Optimiser:
         materials, settings = self.problem.model.materials, self.problem.settings.materials
         if optimiser := self.grids.get("material"):
             features = (getattr(settings, name) for name in materials.GRID_FEATURES)  # type: ignore[union-attr]
-            rates, decays = _by_level(optimiser.grid, features, progress)
+            rates, decays, floors = _by_level(optimiser.grid, features, progress)
             rates = rates * (torch.tensor(optimiser.grid.resolutions)[:, None] <= self.finest_material)
             optimiser.set(
                 rate * rates * (torch.tensor(optimiser.grid.resolutions)[:, None] / USUAL_CELLS) ** fine_bias,
                 decays,
-                settings.floor,
+                floors,
             )
         if optimiser := self.grids.get("palette"):
             features = (getattr(settings, f"shared_{name}") for name in GridMaterials.PALETTE_FEATURES)
-            rates, decays = _by_level(optimiser.grid, features, progress)
-            optimiser.set(rate * rates, decays, settings.floor)
+            rates, decays, floors = _by_level(optimiser.grid, features, progress)
+            optimiser.set(rate * rates, decays, floors)
 
     def set_surroundings(self, room: float, support: float, fill: float = 0.0, extent: bool = True) -> None:
         """With `extent`, the support may turn transparent."""
@@ -139,15 +139,14 @@ class Optimiser:
                 optimiser.set(rate)  # type: ignore[arg-type]
 
 
-def _by_level(grid: GridEncoding, features: Iterable[Learning], progress: float) -> tuple[Tensor, Tensor]:
-    """Rates and decays, L×F."""
+def _by_level(grid: GridEncoding, features: Iterable[Learning], progress: float) -> Tensor:
+    """Rates, decays and floors: 3×L×F."""
     table = [
         [
             (feature.rate * (feature.cells[0] <= cells <= feature.cells[1] and progress >= feature.start),
-             feature.decay * (cells / USUAL_CELLS) ** 0.5)
+             feature.decay * (cells / USUAL_CELLS) ** 0.5, feature.floor)
             for cells in grid.resolutions
         ]
         for feature in features
     ]  # fmt: skip
-    rates, decays = torch.tensor(table).permute(2, 1, 0)
-    return rates, decays
+    return torch.tensor(table).permute(2, 1, 0)

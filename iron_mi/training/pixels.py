@@ -77,16 +77,13 @@ class Pixels:
         offset, width, height, masked = (self._layout[4 * view + column] for column in range(4))
         inside = dr.clip(pixel, 0, mi.Point2i(width, height) - 1)
         index = mi.UInt32(offset + inside.y * width + inside.x)
-        row = self._row(index)
+        row = mi.Vector4f(dr.gather(arrays_on(self.values.device).Array4f16, self._values.values, plain(index)))
         mark, valid = self._marks[index], dr.all(inside == pixel) & (row.w >= 0)
         outline = mi.Float(dr.maximum(mark, 0)) / COVERED
         colour, position = mi.Color3f(row.xyz), (mi.Point2f(inside) + 0.5) / mi.Point2f(width, height)
         return Targets(
             colour, dr.maximum(row.w, 0), valid, masked > 0, self._white[view], outline, mark == UNLIT, position
         )
-
-    def _row(self, index: mi.UInt32) -> mi.Vector4f:
-        return mi.Vector4f(dr.gather(arrays_on(self.values.device).Array4f16, self._values.values, plain(index)))
 
     def _marks_of(self, view: int) -> Tensor:
         (width, height), start = self.size[:, view].tolist(), int(self.offsets[view])

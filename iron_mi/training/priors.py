@@ -10,7 +10,7 @@ from typing import Any
 import drjit as dr
 import mitsuba as mi
 
-from iron_mi.fields.materials import DARKEST_METAL, haze_of, look_in
+from iron_mi.fields.materials import DARKEST_METAL, brightness, haze_of, look_in
 from iron_mi.integrators.rendered import Seen
 from iron_mi.integrators.tiles import take
 from iron_mi.plugins.plastic import Material
@@ -97,15 +97,20 @@ def _partner_of(material: Material, pairs: Pairs) -> Material:
     return other._replace(alpha=dr.maximum(other.alpha, 0.01))
 
 
-def uneven_finish(material: Material, pairs: Pairs) -> mi.Float:
-    """How much the finish differs between points that look alike."""
+def uneven_finish(material: Material, pairs: Pairs, plainness: mi.Float) -> mi.Float:
+    """How much the finish differs between points that look alike, and the albedo where the roughness could even it out.
+
+    Roughness hardly changes how bright a dielectric looks, so there the first decides. It changes a metal's look
+    several times over, so that keeps one colour under an uneven polish.
+    """
     other = _partner_of(material, pairs)
-    alike = dr.exp(
-        -2
-        * dr.mean(dr.square(dr.log((look(material) + tuning.ALIKE_BLACK) / (look(other) + tuning.ALIKE_BLACK))), axis=0)
-    )
+    ratio = dr.log((look(material) + tuning.ALIKE_BLACK) / (look(other) + tuning.ALIKE_BLACK))
+    alike = dr.exp(-2 * dr.mean(dr.square(ratio), axis=0))
     apart = mi.Vector2f(dr.sqrt(material.alpha) - dr.sqrt(other.alpha), material.metallic - other.metallic)
-    return pairs.cost(_soft_length(dr.squared_norm(apart * alike), tuning.FINISH_STEP))
+    own, others = (brightness(part.alpha, *dr.detach((part.metallic, part.matte))) for part in (material, other))
+    step = plainness * (ratio - dr.log(own / others)) * dr.detach(1 - dr.abs(apart.y)) ** 4
+    costs = dr.squared_norm(apart * alike), dr.mean(dr.square(step * alike), axis=0)
+    return pairs.cost(sum(_soft_length(cost, tuning.FINISH_STEP) for cost in costs))
 
 
 def implausibility(material: Material, log_scale: mi.Float, haze: mi.Float) -> mi.Float:
@@ -129,4 +134,5 @@ def blackness(material: Material) -> mi.Float:
 def impurity(material: Material) -> mi.Float:
     """Few things are half metal, and no metal is dark."""
     too_dark = dr.maximum(dr.log(DARKEST_METAL / dr.maximum(dr.max(dr.detach(material.diffuse)), 1e-3)), 0)
-    return material.metallic * (1 - material.metallic + tuning.DARK_METAL_COST * too_dark)
+    trace = tuning.TRACE_COST / (material.metallic + tuning.TRACE)
+    return material.metallic * (1 - material.metallic + trace + tuning.DARK_METAL_COST * too_dark)

@@ -39,6 +39,8 @@ class Problem(nn.Module):
     trusted: Tensor
     """For each view, whether it takes part in the fit."""
     surveyed_flash: Tensor
+    usual_pixel: Tensor
+    """The linear value of the object's median point, once it has been surveyed."""
     carving: Tensor
     """The last move of the hollows."""
     confines: Tensor
@@ -78,6 +80,7 @@ class Problem(nn.Module):
         self.matched, self.cleared = Cloud(MOST_POINTS), Cloud(MOST_POINTS)
         """Points that stereo found on the surface, and points that it saw through."""
         self.register_buffer("surveyed_flash", torch.tensor(0.0))
+        self.register_buffer("usual_pixel", torch.tensor(0.0))
         self.to(device)
         self._solved = self._on_object(self._to_unit(capture.points if settings.calibrate else None))
         self.extent = self._solved if capture.hull is None else self._to_unit(capture.hull)
@@ -92,7 +95,8 @@ class Problem(nn.Module):
         if settings.outlines and self.support is None:
             self._follow_outlines(Outlines(photographs, views, self.brightness))
         self.outlined = self.hull is not None
-        nodes = 2 if self.outlined or not settings.calibrate else FINE_CELLS + 1
+        self._is_confined = settings.calibrate and not self.outlined
+        nodes = FINE_CELLS + 1 if self._is_confined else 2
         self.register_buffer("confines", self.carving.new_full([nodes] * 3, -1.0))
         typical, brightest = (level * settings.calibrate for level in self.pixels.border_levels())
         self.room = Room(typical, brightest * (1 if self.outlined else settings.room_headroom)).to(device)
@@ -162,7 +166,7 @@ class Problem(nn.Module):
     @torch.no_grad()
     def confine(self) -> None:
         """Let the present shape stand in for a hull that the photographs do not give."""
-        if len(self.confines) > 2:
+        if self._is_confined:
             band = 3 * self.settings.surface.growth
             self.confines.copy_(sample_lattice(self.model, len(self.confines) - 1, band=band).values)
 

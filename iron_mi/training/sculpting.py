@@ -17,8 +17,9 @@ def level_within(sdf: GridSDF, cells: int) -> int:
     return max([0, *(level for level, resolution in enumerate(sdf.grid.resolutions) if resolution <= cells)])
 
 
-def _in_cells(sdf: GridSDF, nodes: Tensor, cells: int) -> Tensor:
-    return in_chunks(sdf.distance, (nodes - 0.5) * (2 / cells) - 1) * (cells / 2)
+def place_of(nodes: Tensor, cells: int) -> Tensor:
+    """Of the nodes of a level of the SDF, which start half a cell outside the bounds."""
+    return (nodes - 0.5) * (2 / cells) - 1
 
 
 @torch.no_grad()
@@ -28,7 +29,7 @@ def redistance(sdf: GridSDF) -> None:
     cells = grid.resolutions[level]
     axis = torch.arange(cells + 2, device=grid.table.device)
     nodes = torch.cartesian_prod(axis, axis, axis).T
-    distance = _in_cells(sdf, nodes, cells)
+    distance = in_chunks(sdf.distance, place_of(nodes, cells)) * (cells / 2)
     depth = distance_transform_edt((distance < 0).view(*[cells + 2] * 3).cpu().numpy())
     grid.table[:, 0].index_add_(0, grid.rows(level, nodes), (-distance - distance.new_tensor(depth).flatten()).relu())
 
@@ -41,7 +42,7 @@ def _fine_level(sdf: GridSDF) -> tuple[int, int]:
 def fine_nodes(sdf: GridSDF) -> Tensor:
     """3×S×S×S: the places of the nodes that `make_empty` and `make_solid` choose from."""
     cells = _fine_level(sdf)[1]
-    axis = (torch.arange(cells + 2, device=sdf.floor.device) - 0.5) * (2 / cells) - 1
+    axis = place_of(torch.arange(cells + 2, device=sdf.floor.device), cells)
     return torch.stack(torch.meshgrid(axis, axis, axis, indexing="ij"))
 
 
@@ -64,7 +65,7 @@ def _impose(sdf: GridSDF, chosen: Tensor, sign: int, margin: float) -> Tensor:
     inside = chosen[tuple(map(slice, low, high))].cpu().numpy()
     depth = np.where(inside, distance_transform_edt(inside) - 1, -distance_transform_edt(~inside)) + margin
     nodes = torch.from_numpy(np.indices(inside.shape).reshape(3, -1) + low[:, None]).to(chosen.device)
-    places = (nodes - 0.5) * (2 / cells) - 1
+    places = place_of(nodes, cells)
     present = sign * in_chunks(sdf.uncut_distance, places) * (cells / 2)
     wanted = present.new_tensor(depth).flatten()
     sdf.grid.table[:, 0].index_add_(0, sdf.grid.rows(level, nodes), sign * (wanted - present).relu())

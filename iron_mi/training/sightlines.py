@@ -11,8 +11,7 @@ from torch import Tensor
 
 from iron_mi.fields.sdf import length
 from iron_mi.training.tuning import stereo as tuning
-
-CELLS = 128
+from iron_mi.training.tuning.edits import FINE_CELLS
 
 
 def _nodes(places: Tensor, cells: int) -> Tensor:
@@ -28,8 +27,8 @@ def density(places: Tensor, cells: int) -> Tensor:
 
 def near(places: Tensor, least: float = 0.0) -> Callable[[Tensor], Tensor]:
     """A test of 3×N points: whether the `density` of `places` exceeds `least` there."""
-    crowded = density(places, CELLS).flatten() > least
-    return lambda points: crowded[_nodes(points, CELLS)]
+    crowded = density(places, FINE_CELLS).flatten() > least
+    return lambda points: crowded[_nodes(points, FINE_CELLS)]
 
 
 class Sightlines(NamedTuple):
@@ -72,14 +71,14 @@ class Sightlines(NamedTuple):
     def unhidden(self) -> Sightlines:
         """Without the lines that pass through a surface for which more lines speak than for their own end."""
         votes, (places, line) = (
-            density(self.points, CELLS).flatten(),
-            self._replace(firm=self.firm | True).crossings(CELLS, tuning.OWN_SURFACE),
+            density(self.points, FINE_CELLS).flatten(),
+            self._replace(firm=self.firm | True).crossings(FINE_CELLS, tuning.OWN_SURFACE),
         )
-        own = votes[_nodes(self.points, CELLS)]
+        own = votes[_nodes(self.points, FINE_CELLS)]
         rival = torch.zeros_like(own).scatter_reduce_(
-            0, line, self.ends(CELLS).flatten()[_nodes(places, CELLS)], "amax"
+            0, line, self.ends(FINE_CELLS).flatten()[_nodes(places, FINE_CELLS)], "amax"
         )
-        kept = (own >= rival) | (length(self.entries - self.points) < 2 * tuning.OWN_SURFACE / CELLS)
+        kept = (own >= rival) | (length(self.entries - self.points) < 2 * tuning.OWN_SURFACE / FINE_CELLS)
         return self._replace(points=self.points[:, kept], entries=self.entries[:, kept], firm=self.firm[kept])
 
 

@@ -23,6 +23,7 @@ class Weights(NamedTuple):
     eikonal: float
     smoothness: float
     finish: float
+    plainness: float
     plausibility: float
     haze: float
     blackness: float
@@ -50,7 +51,8 @@ class SurfacePriors:
         weights = Weights(
             eikonal=mismatch * settings.eikonal,
             smoothness=mismatch * settings.smoothness,
-            finish=material,
+            finish=material * mismatch * settings.finish,
+            plainness=settings.plainness,
             plausibility=material * settings.plausibility,
             haze=settings.haze,
             blackness=material * settings.blackness,
@@ -83,7 +85,7 @@ class SurfacePriors:
         total = weights.eikonal * priors.eikonal(slope) + weights.smoothness * priors.bending(
             normal, near, tuning.CREASE
         )
-        total += weights.finish * priors.uneven_finish(material, far)
+        total += weights.finish * priors.uneven_finish(material, far, weights.plainness)
         total += weights.plausibility * priors.implausibility(material, log_scale, weights.haze)
         total += weights.blackness * priors.blackness(material)
         total += weights.purity * priors.impurity(material)
@@ -117,7 +119,8 @@ class SurfacePriors:
         problem, settings, lighting = self.problem, self.settings, self.problem.model.lighting
         if problem.surveyed_flash:
             doubt = (lighting.log_power.detach() - lighting.log_albedo_scale - problem.surveyed_flash.log()).square()
-            (settings.material_priors * settings.plausibility * settings.trust_in_survey * doubt).backward()
+            trust = settings.material_priors * settings.plausibility * settings.trust_in_survey
+            (trust * self.mismatch**2 * doubt).backward()
         if problem.toned and problem.settings.calibrate:
             unusual = lighting.response - lighting.response.new_tensor(problem.settings.usual_tone)
             (settings.trust_in_tone * self.mismatch**2 * unusual.square().sum()).backward()

@@ -41,7 +41,7 @@ class SurfaceStage(Stage):
         super().__init__(studio, optimiser, settings.tiles, 4 * settings.prior_points)
         self.known = {IN_SIGHT: problem.cleared.points, ON_SURFACE: problem.points, IN_CORE: problem.cores}
         parameters = {name: getattr(settings, name) for name in ("edges", "edge_gain", "walk_steps", "max_depth")}
-        self.integrator = mi.load_dict({"type": "flash", "ambient": problem.has_ambient} | parameters)
+        self.integrator = mi.load_dict({"type": "flash", "ambient": problem.has_ambient, "soft_shadows": problem.toned} | parameters)
         self.integrator.newton_steps = settings.newton_steps if studio.fields else 1
         self.integrator.shadow_gradients = problem.is_real  # or shadows would stand in for gaps that the shape lacks
         if settings.edges:
@@ -105,7 +105,8 @@ class SurfaceStage(Stage):
     def _weigh(self, mismatch: float) -> None:
         """Priors and SSIM count for more, and exact values for less, the worse the photographs are matched."""
         problem = self.problem
-        toe = Encoding(problem.settings.gamma, problem.settings.toe).toe_for(problem.noise)
+        toe = max(problem.settings.toe, problem.settings.shade * problem.usual_pixel.item())
+        toe = Encoding(problem.settings.gamma, toe).toe_for(problem.noise)
         self.weights.set(Weights(toe, self.settings.ssim * mismatch**2))
         self.priors.weigh(mismatch)
 
@@ -116,7 +117,7 @@ class SurfaceStage(Stage):
         groups = {NEAR: torch.stack([near, near + tuning.PROBE_SPACING * torch.randn_like(near)], 2).flatten(1)}
         for role, points in self.known.items():
             if points.numel():
-                groups[role] = pick(points, steps * (count if role == IN_CORE else share_of(points, count)))
+                groups[role] = pick(points, steps * share_of(points, count))
         return self.arrange(groups, steps)
 
     def losses(self, shot: Shot, seed: mi.UInt32) -> list[mi.Float]:

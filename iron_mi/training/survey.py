@@ -202,11 +202,13 @@ def survey(studio: Studio, earlier: float = 0.0) -> Survey | None:
         brightest, least = torch.maximum(brightest, support), least * support.clamp(min=1)[:, None]
     # In the logarithm, a group that nothing matches has little say.
     totals = least.log() @ (sizes.sqrt() / sizes.sqrt().sum())
+    totals *= (tuning.USUAL_MISFIT / totals.min().exp()).clamp(min=1)
     totals += tuning.USUAL_COST * (brightest.clamp(min=1e-4) / tuning.USUAL_BRIGHTEST).log().square()
     if earlier:
         totals += tuning.CHANGE_COST * (intensities / earlier).log().square()
-    best = round(float((totals / -tuning.DOUBT).softmax(0) @ torch.arange(len(totals)).to(totals)))
-    return Survey(float(intensities[best]), vertices[:, chosen][:, known], looks, *table[:, kind[best][group]])
+    intensity = ((totals / -tuning.DOUBT).softmax(0) @ intensities.log()).exp()
+    best = (intensities / intensity).log().abs().argmin()
+    return Survey(float(intensity), vertices[:, chosen][:, known], looks, *table[:, kind[best][group]])
 
 
 def adopt_survey(studio: Studio, repaint: bool) -> None:
@@ -228,4 +230,5 @@ def adopt_survey(studio: Studio, repaint: bool) -> None:
     materials.finish(found.points, found.alpha, found.metallic, found.matte)
     lighting.log_albedo_scale.data.copy_(lighting.log_power.data - math.log(found.intensity))
     problem.surveyed_flash.fill_(found.intensity)
+    problem.usual_pixel.copy_(found.looks.mean(0).median() / (math.pi * problem.distance**2))
     materials.log_specular.data.copy_(-lighting.log_albedo_scale.data)

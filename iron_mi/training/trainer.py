@@ -62,13 +62,8 @@ class Trainer:
             round(volume.steps * (volume.hull_share if problem.outlined else 1)),
             problem.settings.surface.steps_for(pixels),
         )
-        self.shares = (
-            [1.0, 0.0]
-            if not self.planned[1]
-            else [tuning.VOLUME_SHARE, 1 - tuning.VOLUME_SHARE]
-            if self.planned[0]
-            else [0.0, 1.0]
-        )
+        first = tuning.VOLUME_SHARE if all(self.planned) else float(not self.planned[1])
+        self.shares = first, 1 - first
         """Of the time."""
 
     @property

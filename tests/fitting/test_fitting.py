@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import drjit as dr
 import imageio.v3 as iio
+import mitsuba as mi
 import numpy as np
 import pytest
 import torch
@@ -16,6 +17,8 @@ from safetensors.torch import load_file
 import iron_mi
 from iron_mi import fitting
 from iron_mi.capture import View, write_iron_layout
+from iron_mi.kernels.memory import plain
+from iron_mi.plugins import plastic
 from iron_mi.rendering import Renderer
 from iron_mi.training import checkpoint, trainer
 from iron_mi.training.run_folder import locked
@@ -201,6 +204,21 @@ def test_a_steady_step_is_neither_traced_nor_compiled_and_its_gradients_are_fini
     # By hash, since the cache on disk would hide a fault. By step 64 all periodic work has run once.
     assert set().union(*kernels[16:]) <= set().union(*kernels[:16])
     assert max(traces) < 16
+
+
+@pytest.mark.parametrize("kind", trainer.STAGES)
+def test_no_nan_reaches_the_coats_tables_even_in_idle_lanes(variant, bagel, kind, monkeypatch, brief):
+    stage, guarded = stage_of(kind, bagel, PRESETS["default"]), plastic._cell
+    counts = stage.studio.memory.share(torch.zeros(2, device=stage.problem.model.device))
+
+    def counting(position, count):
+        dr.scatter_add(counts.target, 1.0, plain(mi.UInt32(dr.isnan(position))), mode=dr.ReduceMode.Direct)
+        return guarded(position, count)
+
+    monkeypatch.setattr(plastic, "_cell", counting)
+    stage.round(0, 0.7)
+    numbers, nans = counts.tensor.tolist()
+    assert numbers > 0 and nans == 0
 
 
 @pytest.mark.parametrize("kind", trainer.STAGES)

@@ -96,23 +96,20 @@ def on_a_table(folder, moving_light=True):
     return folder
 
 
-def test_a_kept_table_is_part_of_the_asset(variant, shrink, tmp_path):
-    shrink(60, 8)
-    result = iron_mi.fit(on_a_table(tmp_path / "table"), tmp_path / "run", keep_support=True, progress=False)
-    x, y, z = trimesh.load_mesh(result.asset_folder / "mesh.obj").vertices.T
-    assert y[np.hypot(x, z) > 0.6].max() == pytest.approx(-0.4, abs=0.02)
-
-
-def test_the_table_is_modelled_and_left_out(variant, shrink, tmp_path):
+@pytest.mark.parametrize("keep", [False, True])
+def test_the_table_is_modelled_and_left_out_unless_it_is_kept(variant, shrink, tmp_path, keep):
     shrink(400, 100)
-    result = iron_mi.fit(on_a_table(tmp_path / "table"), tmp_path / "run", progress=False)
+    result = iron_mi.fit(on_a_table(tmp_path / "table"), tmp_path / "run", keep_support=keep, progress=False)
     vertices, metrics = (
         trimesh.load_mesh(result.asset_folder / "mesh.obj").vertices,
         json.loads((tmp_path / "run/metrics.json").read_text()),
     )
     radii = np.linalg.norm(vertices, axis=1)
     assert np.abs(radii[vertices[:, 1] > -0.25] - 0.4).mean() < 0.012  # three quarters of a pixel
-    assert radii.max() < 0.52
+    if keep:
+        assert vertices[np.hypot(*vertices[:, ::2].T) > 0.6, 1].max() == pytest.approx(-0.4, abs=0.02)
+    else:
+        assert radii.max() < 0.52
     assert metrics["verdict"] == "good" and "underside" in metrics["unseen"]
     assert not any("move with the camera" in warning for warning in metrics["warnings"])
     assert result.model.lighting.log_falloff()[4] < -0.04  # truly −0.18

@@ -176,3 +176,19 @@ def test_the_noise_of_bounced_light_does_not_bias_the_albedos(sphere, look):
         gradients.append(sphere.materials.log_specular.grad.item())
     assert gradients[0] != 0
     assert gradients[0] == pytest.approx(-gradients[1], rel=1e-3)
+
+
+def test_roughness_alone_has_little_say_in_bounced_light(sphere, look):
+    """A rougher coat needs a higher albedo for the same look, and lets less through: the two cancel."""
+    wall = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0.6, 0, 0]).rotate([0, 1, 0], -90)}
+    scene = mi.load_dict({"type": "scene", "a": shape_dict(sphere, resolution=64), "wall": wall})
+    slopes = []
+    for depth in 2, 3:
+        sphere.zero_grad()
+        integrator = mi.load_dict({"type": "flash", "max_depth": depth})
+        dr.backward(dr.sum(mi.render(scene, mi.traverse(scene), sensor=look(), integrator=integrator), axis=None))
+        slopes.append(sphere.materials.grid.table.grad.sum(0))
+    bounced = slopes[1] - slopes[0]
+    assert bounced[:3].sum() > 0
+    # Uncancelled, it is the albedo's slope: (1.66 + 1.12 α) / (0.95 + 1.66 α + 0.56 α²) · dα, a quarter of the colour's.
+    assert bounced[3].abs() < 0.05 * bounced[:3].sum()

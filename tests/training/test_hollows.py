@@ -31,9 +31,10 @@ def test_slopes_integrate_to_their_heights():
     np.testing.assert_allclose(integrate(vertices, faces, wanted > 1e-9, slopes / len(faces)), wanted, atol=0.01)
 
 
-@pytest.mark.parametrize("held_by_points", [False, True])
-def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_points):
+@pytest.mark.parametrize(("held_by_points", "dark"), [(False, False), (True, False), (False, True)])
+def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_points, dark):
     model = Model(FieldConfig(sdf_levels=(64,), material_levels=(4,))).to(torch_device())
+    model.materials.grid.table.data[:, :3] = -1.5 * dark  # a look of 0.03
     z, y, x = (torch.cartesian_prod(*[torch.arange(66.0)] * 3).T - 0.5) / 32 - 1
     model.sdf.grid.table.data[: 66**3, 0] = 32 * 0.25 * (z > 0) * (1 - (x * x + y * y) / 0.4**2).relu()
     scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
@@ -50,7 +51,7 @@ def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_poin
     dr.backward(dr.dot(normal, outwards))  # lower as normals lean inwards
     hollows.watch(Seen(None, Shading(normal, None, None, None), mi.Bool(True), dr.arange(mi.UInt32, len(faces))))
     finish()
-    assert hollows.carve(scene, 0.02, torch.zeros_like(model.sdf.grid.table)) != held_by_points
+    assert hollows.carve(scene, 0.02, torch.zeros_like(model.sdf.grid.table)) != (held_by_points or dark)
     floor, back = (model.sdf.distance(floor_and_back) - before).tolist()
-    assert floor == 0 if held_by_points else 0.002 < floor < 0.012
+    assert floor == 0 if held_by_points or dark else 0.002 < floor < 0.012
     assert back == 0

@@ -13,6 +13,7 @@ from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
 from iron_mi.rendering import turntable
 from iron_mi.training import priors
+from iron_mi.training.audit import _judge
 from iron_mi.training.grid_adam import GridAdam
 from iron_mi.training.losses import TileLosses
 from iron_mi.training.rig import Rig
@@ -59,6 +60,13 @@ def test_priors(variant):
     assert list(priors.roughness_range(mi.Float(0.1, 0.9))) == pytest.approx([0, 0.4])
     brass, dark = priors.impurity(Material(mi.Color3f(mi.Float(0.6, 0.03)), mi.Color3f(1), mi.Float(0.1), mi.Float(1)))
     assert brass == 0 < dark
+
+
+def test_an_object_that_is_one_fifth_white_gets_no_false_gain():
+    shown = (torch.arange(1000) < 202).float() * 0.5 + 0.004
+    photographed = (torch.arange(1000) < 198).float() * 0.5 + 0.004
+    error, gain, *_ = _judge(torch.stack([*[shown] * 3, *[photographed] * 3, *torch.ones(2, 1000)]), 0.002)
+    assert gain == pytest.approx(1, abs=0.05) and error < 0.01
 
 
 def rig_of(count, centre=(0, 0, 0), radius=1.0, exposures=None):

@@ -27,6 +27,8 @@ MARGIN_RINGS, SMOOTHING_RINGS = 3, 6
 """Of vertices: how far a move reaches past its hollow, and how far it is smoothed."""
 MIN_VERTICES = 1000
 """Plain descent is quick enough for anything smaller."""
+DARKEST_HOLLOW = 0.1
+"""A darker look is mostly haze and noise. Their slopes, once integrated, would carve a false shape."""
 POINT_REACH = 0.03
 """How far a structure-from-motion point holds the surface."""
 OUTLIER = 5

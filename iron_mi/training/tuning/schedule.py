@@ -18,6 +18,8 @@ FOOTINGS = 0.4, 0.7, 1.3, 1.6, 1.9
 # audit.py
 DARKEST = 0.02
 """Errors are relative to the pixel, but to no less than this share of the object's brightness."""
+BRIGHTER_PART = 0.6, 0.97
+"""The quantiles of a photograph that tell its exposure. Highlights lie above them."""
 UNLIT = 1 / 8
 """A photograph this much darker than the fit expects, beside the others, had no flash."""
 DEVIATIONS, LEAST_EXCESS = 6, 0.12

@@ -53,22 +53,23 @@ class Learning:
     """The levels that hold it."""
     start: float = 0.0
     """The progress of stage 2 from which it learns. At 0 it learns in stage 1 too."""
+    floor: float = 1.5
+    """Adam's ε, in typical gradients. So high, steps grow with the error: borders sharpen while plain parts rest."""
 
 
 @dataclass(frozen=True)
 class MaterialSettings:
-    floor: float = 1.5
-    """Adam's ε, in typical gradients. So high, steps grow with the error: borders sharpen while plain parts rest."""
     colour: Learning = Learning(4.0)
     """It has further to go than the others."""
-    roughness: Learning = Learning(3.5, decay=0.25)
+    roughness: Learning = Learning(2.5, decay=0.08, floor=0.3)
+    """A rough part's gradients are far smaller than a glossy one's, and must move it all the same."""
     metallic: Learning = Learning(2.0, decay=0.1, cells=(0, 128), start=0.25)
     """The palette gives a metal its sharp borders."""
     relief: Learning = Learning(1.0, decay=1.0, cells=(200, 4096), start=0.4)
     """Only where and when the SDF cannot follow, or shading would no longer shape it."""
     plastic: Learning = Learning(1.0)
     """Every feature of format version 1."""
-    shared_roughness: Learning = Learning(1.0, decay=0.05)
+    shared_roughness: Learning = Learning(0.3, decay=0.05)
     shared_metallic: Learning = Learning(2.0, start=0.25)
     shared_matte: Learning = Learning(1.0, decay=0.05)
     shared_specular: Learning = Learning(0.3, decay=2.0, start=0.05)
@@ -141,7 +142,7 @@ class SurfaceSettings:
     least_gain: float = 0.25
     hurry: float = 3.0
     """Progress is this much faster while the logarithm of the error falls by less than `least_gain` a stage."""
-    ease: float = 1.6
+    ease: float = 1.4
     small_error: Span = (0.03, 0.011)
     """Progress is up to `ease` times faster as the error comes down to this, since little is then left to gain."""
     fewest_steps: int = 500
@@ -159,6 +160,10 @@ class SurfaceSettings:
     smoothness: float = 0.0001
     material_priors: float = 0.01
     """A smooth finish, albedos below one, a specular albedo near one, and metal or not metal."""
+    finish: float = 0.3
+    """Among those: a smooth finish. It falls with the error once more, since a close fit shows faint highlights."""
+    plainness: float = 0.5
+    """Among those: a step in the logarithm of albedo costs this much beside one in √α, if roughness can explain it."""
     purity: float = 0.1
     """Among those: few things are half metal, and no metal is dark."""
     blackness: float = 0.5
@@ -167,8 +172,8 @@ class SurfaceSettings:
     """Among those: the albedos' range."""
     haze: float = 3.0
     """Of that: how firmly a rough specular albedo is one. Left free, its haze takes the place of a dark colour."""
-    trust_in_survey: float = 5.0
-    """Beside that: how firmly the flash stays as surveyed, where no highlight says otherwise."""
+    trust_in_survey: float = 2.0
+    """Beside that: how firmly the flash stays as surveyed, at a usual error. A closer fit can tell the flash itself."""
     trust_in_tone: float = 0.03
     """How firmly a JPEG's curve stays the usual one. Left free, it makes up for what the BSDF lacks."""
     shape_rate: Span = (0.014, 0.0004)
@@ -258,6 +263,9 @@ class Settings:
     need a steeper curve than sRGB to have their say."""
     toe: float = 0.003
     """Where that curve turns straight, unless noise raises it."""
+    shade: float = 0.12
+    """In stage 2 the toe is at least this share of the object's usual brightness. What is darker lies in shadows and
+    creases, where light that the model lacks would otherwise have the most say."""
     calibrate: bool = True
     """Also fit poses, exposures, the flash's offset, ambient light and the background."""
     outlines: bool = True

@@ -10,7 +10,7 @@ GRAZING, GRAZING_WEIGHT = 58, 0.1
 """Beyond this angle, light from the room and the table would pass for the haze of a stronger flash."""
 FEWEST_IN_BIN, SMALLEST_GROUP = 12, 0.005
 """Sightings that make a median, and the share of the points that a group needs to count as the brightest."""
-ALPHAS, MATTES = (0.025, 0.04, 0.06, 0.085, 0.12, 0.16, 0.21, 0.27, 0.35, 0.45, 0.6, 0.8), (0.04, 0.3, 0.85)
+ALPHAS, MATTES = [0.025 * 32 ** (step / 23) for step in range(24)], (0.02, 0.3, 0.85)
 """The finishes that are tried."""
 ROUGHEST_METAL = 0.5
 """A rougher one cannot be told from a matte dielectric."""
@@ -22,8 +22,9 @@ USUAL_ALPHA, ALPHA_COST = 0.2, 0.01
 """Where no highlight shows, this keeps a mirror's, which falls between the bins, from winning."""
 CHANGE_COST = 0.7
 """Of a factor of e from the last survey's flash. A clipped highlight shows only the product of flash and α²."""
-LEAST_MISFIT = 0.03
-"""In the logarithm of brightness, what the medians of a curve are good for."""
+LEAST_MISFIT, USUAL_MISFIT = 0.01, 0.07
+"""In the logarithm of brightness: what the medians of a curve are good for, and what a real material leaves.
+Curves that are matched better than usual have more say against the usual albedo."""
 DOUBT = 0.03
 """Flashes whose costs differ by this much are averaged, since a flat curve's lowest point is noise."""
 USUAL_QUANTILE = 0.75
