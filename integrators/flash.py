@@ -71,7 +71,8 @@ class Flash(mi.CppADIntegrator):
         self.search = search if props.get("edges", True) else None
         self.newton_steps = 1
         """From the proxy mesh to the true surface, before the one that is differentiated."""
-        self.soft_shadows = bool(props.get("soft_shadows", False))
+        self.soft_shadows = False
+        """Whether the flash has a size, as a real one does."""
         self.least_bounce_alpha = 0.0
         self.shadow_gradients = True
         """Whether shadows on the shapes have a say in where the flash is."""

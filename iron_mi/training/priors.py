@@ -134,5 +134,4 @@ def blackness(material: Material) -> mi.Float:
 def impurity(material: Material) -> mi.Float:
     """Few things are half metal, and no metal is dark."""
     too_dark = dr.maximum(dr.log(DARKEST_METAL / dr.maximum(dr.max(dr.detach(material.diffuse)), 1e-3)), 0)
-    trace = tuning.TRACE_COST / (material.metallic + tuning.TRACE)
-    return material.metallic * (1 - material.metallic + trace + tuning.DARK_METAL_COST * too_dark)
+    return material.metallic * (1 - material.metallic + tuning.DARK_METAL_COST * too_dark)

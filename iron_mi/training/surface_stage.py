@@ -41,9 +41,10 @@ class SurfaceStage(Stage):
         super().__init__(studio, optimiser, settings.tiles, 4 * settings.prior_points)
         self.known = {IN_SIGHT: problem.cleared.points, ON_SURFACE: problem.points, IN_CORE: problem.cores}
         parameters = {name: getattr(settings, name) for name in ("edges", "edge_gain", "walk_steps", "max_depth")}
-        self.integrator = mi.load_dict({"type": "flash", "ambient": problem.has_ambient, "soft_shadows": problem.toned} | parameters)
+        self.integrator = mi.load_dict({"type": "flash", "ambient": problem.has_ambient} | parameters)
         self.integrator.newton_steps = settings.newton_steps if studio.fields else 1
         self.integrator.shadow_gradients = problem.is_real  # or shadows would stand in for gaps that the shape lacks
+        self.integrator.soft_shadows = problem.toned
         if settings.edges:
             self.integrator.search = replace(self.integrator.search, inset=settings.edge_inset)
         self.integrator.least_bounce_alpha = settings.least_bounce_alpha

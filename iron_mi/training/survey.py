@@ -202,7 +202,7 @@ def survey(studio: Studio, earlier: float = 0.0) -> Survey | None:
         brightest, least = torch.maximum(brightest, support), least * support.clamp(min=1)[:, None]
     # In the logarithm, a group that nothing matches has little say.
     totals = least.log() @ (sizes.sqrt() / sizes.sqrt().sum())
-    totals *= (tuning.USUAL_MISFIT / totals.min().exp()).clamp(min=1)
+    totals *= (tuning.USUAL_MISFIT / totals.min().exp()).clamp(min=tuning.LEAST_SAY)
     totals += tuning.USUAL_COST * (brightest.clamp(min=1e-4) / tuning.USUAL_BRIGHTEST).log().square()
     if earlier:
         totals += tuning.CHANGE_COST * (intensities / earlier).log().square()

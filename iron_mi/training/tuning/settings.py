@@ -160,7 +160,7 @@ class SurfaceSettings:
     smoothness: float = 0.0001
     material_priors: float = 0.01
     """A smooth finish, albedos below one, a specular albedo near one, and metal or not metal."""
-    finish: float = 0.3
+    finish: float = 0.35
     """Among those: a smooth finish. It falls with the error once more, since a close fit shows faint highlights."""
     plainness: float = 0.5
     """Among those: a step in the logarithm of albedo costs this much beside one in √α, if roughness can explain it."""

@@ -22,9 +22,9 @@ USUAL_ALPHA, ALPHA_COST = 0.2, 0.01
 """Where no highlight shows, this keeps a mirror's, which falls between the bins, from winning."""
 CHANGE_COST = 0.7
 """Of a factor of e from the last survey's flash. A clipped highlight shows only the product of flash and α²."""
-LEAST_MISFIT, USUAL_MISFIT = 0.01, 0.07
+LEAST_MISFIT, USUAL_MISFIT, LEAST_SAY = 0.01, 0.06, 0.7
 """In the logarithm of brightness: what the medians of a curve are good for, and what a real material leaves.
-Curves that are matched better than usual have more say against the usual albedo."""
+The better the curves are matched, the more say they have against the usual albedo."""
 DOUBT = 0.03
 """Flashes whose costs differ by this much are averaged, since a flat curve's lowest point is noise."""
 USUAL_QUANTILE = 0.75
