@@ -148,6 +148,6 @@ def test_corrections_cannot_carry_the_object_out_of_its_frame():
 
 def test_larger_captures_get_more_steps_except_under_the_papers_schedule():
     default, paper = PRESETS["default"].surface, PRESETS["paper"].surface
-    stretches = [default.steps_for(views * 512**2) / default.steps for views in (25, 100, 120, 1000)]
+    stretches = [default.steps_for(megapixels * 10**6) / default.steps for megapixels in (10, 50, 60, 500)]
     assert stretches == [1, 1, 1.2, 1.4]
     assert paper.steps_for(10**9) == 50_000

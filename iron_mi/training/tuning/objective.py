@@ -23,7 +23,7 @@ SIGHT_CLEARANCE = 0.01
 """How far the surface keeps from a point that was seen through."""
 ALIKE_BLACK, FINISH_STEP = 0.01, 0.02
 """Looks below the first are alike, and a change of finish beyond the second counts linearly."""
-EXCESS_COST, GLOSS_COST, GLOSS_ALPHA = 10, 4, 0.15
+EXCESS_COST, GLOSS_COST, GLOSS_ALPHA = 50, 4, 0.15
 """Beside `haze`: the costs of an albedo above one, and of an unusual specular albedo at about this α or less."""
 DARK_METAL_COST = 3
 """Of a factor of e below `DARKEST_METAL`, beside that of being half metal."""

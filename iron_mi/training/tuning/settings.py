@@ -10,7 +10,7 @@ from iron_mi.fields.config import FieldConfig
 Preset = Literal["draft", "default", "paper"]
 Span = tuple[float, float]
 """A value at the start and at the end of a stage, between which it moves geometrically."""
-USUAL_PIXELS = 100 * 512**2
+USUAL_PIXELS = 50_000_000
 
 
 @dataclass(frozen=True)
