@@ -190,5 +190,5 @@ def test_roughness_alone_has_little_say_in_bounced_light(sphere, look):
         slopes.append(sphere.materials.grid.table.grad.sum(0))
     bounced = slopes[1] - slopes[0]
     assert bounced[:3].sum() > 0
-    # Uncancelled, it is the albedo's slope: (1.66 + 1.12 α) / (0.95 + 1.66 α + 0.56 α²) · dα, a quarter of the colour's.
+    # Uncancelled, it would be the albedo's own slope, which is a quarter of the colour's.
     assert bounced[3].abs() < 0.05 * bounced[:3].sum()
