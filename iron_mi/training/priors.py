@@ -134,4 +134,5 @@ def blackness(material: Material) -> mi.Float:
 def impurity(material: Material) -> mi.Float:
     """Few things are half metal, and no metal is dark."""
     too_dark = dr.maximum(dr.log(DARKEST_METAL / dr.maximum(dr.max(dr.detach(material.diffuse)), 1e-3)), 0)
-    return material.metallic * (1 - material.metallic + tuning.DARK_METAL_COST * too_dark)
+    mixed = material.metallic * (1 - material.metallic)
+    return mixed / (1 + tuning.MIXED_RELIEF * mixed) + tuning.DARK_METAL_COST * too_dark * material.metallic

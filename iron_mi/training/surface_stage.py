@@ -29,6 +29,7 @@ from iron_mi.training.tuning.settings import Rates, between
 
 class Weights(NamedTuple):
     toe: float
+    usual_pixel: float
     ssim: float
 
 
@@ -106,9 +107,8 @@ class SurfaceStage(Stage):
     def _weigh(self, mismatch: float) -> None:
         """Priors and SSIM count for more, and exact values for less, the worse the photographs are matched."""
         problem = self.problem
-        toe = max(problem.settings.toe, problem.settings.shade * problem.usual_pixel.item())
-        toe = Encoding(problem.settings.gamma, toe).toe_for(problem.noise)
-        self.weights.set(Weights(toe, self.settings.ssim * mismatch**2))
+        toe = Encoding(problem.settings.gamma, problem.settings.toe).toe_for(problem.noise)
+        self.weights.set(Weights(toe, problem.usual_pixel.item(), self.settings.ssim * mismatch**2))
         self.priors.weigh(mismatch)
 
     def _draw_probes(self, steps: int) -> Tensor:
@@ -123,7 +123,8 @@ class SurfaceStage(Stage):
 
     def losses(self, shot: Shot, seed: mi.UInt32) -> list[mi.Float]:
         weights, targets, opacity = self.weights.get(), shot.targets, shot.opacity
-        encode = Encoding(self.problem.settings.gamma, weights.toe).beside(targets.colour)
+        shade = self.problem.settings.shade * dr.clip(weights.usual_pixel - dr.max(dr.detach(targets.colour)), 0, 1)
+        encode = Encoding(self.problem.settings.gamma, dr.maximum(weights.toe, shade)).beside(targets.colour)
         found, wanted = (dr.select(targets.valid, encode(colour), 0) for colour in (shot.colour, targets.colour))
         missed = dr.select(targets.has_mask, opacity - targets.mask, losses.beyond_outline(opacity, targets))
         missed = dr.select(targets.valid, missed * missed, 0)

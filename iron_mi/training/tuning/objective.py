@@ -25,8 +25,10 @@ ALIKE_BLACK, FINISH_STEP = 0.01, 0.02
 """Looks below the first are alike, and a change of finish beyond the second counts linearly."""
 EXCESS_COST, GLOSS_COST, GLOSS_ALPHA = 50, 4, 0.15
 """Beside `haze`: the costs of an albedo above one, and of an unusual specular albedo at about this α or less."""
+MIXED_RELIEF = 5
+"""A trace of metal costs in full. What is clearly a mixture, as some cloth is, hardly costs more for being one."""
 DARK_METAL_COST = 3
-"""Of a factor of e below `DARKEST_METAL`, beside that of being half metal."""
+"""Of a factor of e below `DARKEST_METAL`, beside that of a trace of metal."""
 
 # surface_priors.py
 NEAR_SAMPLES, FAR_SAMPLES = 1, 8

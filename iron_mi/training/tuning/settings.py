@@ -70,7 +70,7 @@ class MaterialSettings:
     plastic: Learning = Learning(1.0)
     """Every feature of format version 1."""
     shared_roughness: Learning = Learning(0.3, decay=0.05)
-    shared_metallic: Learning = Learning(2.0, start=0.25)
+    shared_metallic: Learning = Learning(3.0, start=0.25)
     shared_matte: Learning = Learning(1.0, decay=0.05)
     shared_specular: Learning = Learning(0.3, decay=2.0, start=0.05)
     """Dielectrics differ little, and a free highlight would hide the flash's power."""
@@ -263,9 +263,9 @@ class Settings:
     need a steeper curve than sRGB to have their say."""
     toe: float = 0.003
     """Where that curve turns straight, unless noise raises it."""
-    shade: float = 0.12
-    """In stage 2 the toe is at least this share of the object's usual brightness. What is darker lies in shadows and
-    creases, where light that the model lacks would otherwise have the most say."""
+    shade: float = 0.15
+    """In stage 2 a pixel's toe is at least this share of how much darker it is than usual. It may lie in a shadow or a
+    crease, where light that the model lacks would otherwise have the most say."""
     calibrate: bool = True
     """Also fit poses, exposures, the flash's offset, ambient light and the background."""
     outlines: bool = True
