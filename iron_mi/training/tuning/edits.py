@@ -28,7 +28,7 @@ MARGIN_RINGS, SMOOTHING_RINGS = 3, 6
 MIN_VERTICES = 1000
 """Plain descent is quick enough for anything smaller."""
 DARKEST_HOLLOW = 0.1
-"""A darker look is mostly haze and noise. Their slopes, once integrated, would carve a false shape."""
+"""A darker look is mostly haze and noise. Integrating their slopes takes time and gains nothing."""
 POINT_REACH = 0.03
 """How far a structure-from-motion point holds the surface."""
 OUTLIER = 5
