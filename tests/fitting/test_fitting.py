@@ -1,5 +1,6 @@
 import contextlib
 import errno
+import gc
 import json
 import re
 import shutil
@@ -186,6 +187,7 @@ def stage_of(kind, bagel, settings):
 def test_a_steady_step_is_neither_traced_nor_compiled_and_its_gradients_are_finite(
     variant, bagel, kind, monkeypatch, brief
 ):
+    gc.collect()  # Dr.Jit traces anew once any Mitsuba scene is freed, so earlier tests' must go now
     stage, traces, kernels = stage_of(kind, bagel, PRESETS["default"]), [], []
     losses, step_grids = stage.losses, stage.optimiser.step_grids
 
