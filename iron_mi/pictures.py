@@ -11,9 +11,15 @@ import numpy as np
 from iron_mi.files import write_atomically
 
 
+def srgb_curve(linear: Any) -> Any:
+    """For a numpy array or a torch tensor."""
+    linear = linear.clip(0, 1)
+    straight = linear <= 0.0031308
+    return straight * (12.92 * linear) + ~straight * (1.055 * linear ** (1 / 2.4) - 0.055)
+
+
 def to_srgb(linear: np.ndarray) -> np.ndarray:
-    linear = np.asarray(linear, np.float32).clip(0, 1)
-    return np.where(linear <= 0.0031308, linear * 12.92, 1.055 * linear ** (1 / 2.4) - 0.055)
+    return srgb_curve(np.asarray(linear, np.float32))
 
 
 def encode_picture(display: np.ndarray, extension: str = ".png", **options: Any) -> bytes:

@@ -122,15 +122,12 @@ def _compare(stage: SurfaceStage, view: int, name: str, whole: bool = False) -> 
     image = projection[:, :3] @ studio.shape.unit_vertices[:, ::16] + projection[:, 3:]
     low, high = torch.minimum(((image[:2] / image[2] + 1) * size / 2).clamp(min=0), size).aminmax(dim=1)
     span = int((high - low).max()) + 16
-    parameters: dict[str, Any] = {"max_depth": stage.settings.max_depth, "ambient": problem.has_ambient}
     if whole:
         side = -(-span // SIDE_STEP) * SIDE_STEP
         tiling = Tiling.filtered(side, stage.settings.pixel_filter, studio.memory, size.device)
     else:
         tiling = Tiling(SHOWN_SIDE, stride=-(-span // SHOWN_SIDE))
-        parameters["aovs"] = "normal,diffuse,roughness,metallic"
-    integrator = mi.load_dict({"type": "flash"} | parameters)
-    integrator.soft_shadows = stage.integrator.soft_shadows
+    integrator = stage.new_integrator(aovs="" if whole else "normal,diffuse,roughness,metallic")
     shot = studio.shoot(integrator, tiling, size.new_tensor([view]), ((low + high) // 2).long()[:, None])
     valid = mi.Float(shot.targets.valid)
     rows = to_torch([*(shot.targets.colour * valid), *(shot.colour * valid), shot.opacity * valid, *shot.aovs])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lighting import Lighting
-from iron_mi.fields.materials import GridMaterials, Materials, PaperMaterials
+from iron_mi.fields.materials import GridMaterials, Materials, PaperMaterials, look_in
 from iron_mi.fields.materials_v1 import PlasticMaterials
 from iron_mi.fields.sdf import GridSDF, Local, PaperSDF, length
 
@@ -71,6 +71,10 @@ class Model(nn.Module):
         found = self.materials(points, normal, local.feature, view)
         scale = self.lighting.log_albedo_scale.exp()
         return Surface(points, normal, found._replace(diffuse=found.diffuse * scale, specular=found.specular * scale))
+
+    def looks(self, points: Tensor) -> Tensor:
+        """How 3×N points look under the flash, away from the highlight."""
+        return look_in(self.shade(points, self.sdf.local(points)).materials)
 
     def slide(self, points: Tensor, direction: Tensor | None = None) -> tuple[Tensor, Local]:
         """x − d·S(x) / (d·∇S): one Newton step onto the zero set, and its derivative in the weights.

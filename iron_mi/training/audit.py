@@ -9,6 +9,7 @@ import mitsuba as mi
 import torch
 from torch import Tensor
 
+from iron_mi.pictures import srgb_curve
 from iron_mi.plugins.crossing import to_torch
 from iron_mi.training.randomness import seeded
 from iron_mi.training.studio import Studio
@@ -39,11 +40,6 @@ class Audit(NamedTuple):
         return self.unlit() | (
             self.error > middle + torch.maximum(tuning.DEVIATIONS * spread, middle).clamp(min=tuning.LEAST_EXCESS)
         )
-
-
-def _srgb(linear: Tensor) -> Tensor:
-    linear = linear.clamp(0, 1)
-    return torch.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
 
 
 @torch.no_grad()
@@ -88,4 +84,4 @@ def _judge(rows: Tensor, floor: float) -> Tensor:
     # A broad highlight can spoil the gain, which is only there to forgive.
     error = torch.minimum(_relative_error(found * gain, wanted, floor), _relative_error(found, wanted, floor))
     uncovered = (opacity < 0.1) & (outline > 0.9)
-    return torch.stack([error, gain, uncovered.float().mean(), (_srgb(found) - _srgb(wanted)).square().mean()])
+    return torch.stack([error, gain, uncovered.float().mean(), (srgb_curve(found) - srgb_curve(wanted)).square().mean()])

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from iron_mi.fields.lattice import in_chunks, value_at
-from iron_mi.fields.materials import look_in
 from iron_mi.fields.sdf import BOUND, GridSDF, length
 from iron_mi.plugins.crossing import from_torch, to_torch
 from iron_mi.training.sculpting import fine_nodes, make_empty, make_solid
@@ -20,16 +19,16 @@ from iron_mi.training.tuning import edits as tuning
 
 
 @torch.no_grad()
-def mend_footing(studio: Studio) -> None:
-    """Cut off skirts that imitate the support, and fill gaps under the object that nobody could see into."""
+def mend_footing(studio: Studio) -> bool:
+    """Cut off skirts that imitate the support, and fill gaps that nobody could see into. False without a support."""
     problem, sdf = studio.problem, studio.problem.model.sdf
     if problem.support is None or not isinstance(sdf, GridSDF):
-        return
+        return False
     nodes = fine_nodes(sdf)
     heights = torch.tensordot(sdf.floor[:3], nodes, 1) - sdf.floor[3]
     band = (heights > tuning.BELOW) & (heights < tuning.VAULT) & (length(nodes) < BOUND)
     if not band.any():
-        return
+        return False
     studio.follow_surface()
     points, heights = nodes[:, band], heights[band]
     lifted = points + sdf.floor[:3, None] * (tuning.SKIN / 2 - heights).relu()
@@ -37,6 +36,7 @@ def mend_footing(studio: Studio) -> None:
     make_empty(sdf, band.masked_scatter(band, _in_skirt(studio, lifted, overhead, heights)))
     make_solid(sdf, band.masked_scatter(band, _in_gap(studio, lifted)))
     studio.shape.forget_grid()
+    return True
 
 
 def _in_skirt(studio: Studio, lifted: Tensor, overhead: Tensor, heights: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def _in_skirt(studio: Studio, lifted: Tensor, overhead: Tensor, heights: Tensor)
     )
     if skirt.any():
         tops = model.slide(lifted[:, skirt])[0]
-        looks = look_in(model.shade(tops, model.sdf.local(tops)).materials) / model.lighting.log_albedo_scale.exp()
+        looks = model.looks(tops) / model.lighting.log_albedo_scale.exp()
         own, support = ((part + 0.01).log().T for part in (looks, problem.support.looks()))
         alike = (torch.cdist(own, support, math.inf) < tuning.ALIKE).float().mean(1) > tuning.ALIKE_SHARE
         skirt[skirt.clone()] = alike | (value_at(problem.confines, lifted[:, skirt]) > problem.settings.surface.growth)

@@ -19,7 +19,6 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from iron_mi.fields.lattice import in_chunks
-from iron_mi.fields.materials import look_in
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.integrators.rendered import Seen
@@ -105,7 +104,7 @@ class Hollows:
     @torch.no_grad()
     def _is_light(self, vertices: np.ndarray) -> np.ndarray:
         points, model = self.seen.tensor.new_tensor(vertices.T), self.model
-        looks = in_chunks(lambda part: look_in(model.shade(part, model.sdf.local(part)).materials), points)
+        looks = in_chunks(model.looks, points)
         return (looks.amax(0) > tuning.DARKEST_HOLLOW).cpu().numpy()
 
     def carve(self, scene: mi.Scene, tilt: float, velocity: Tensor) -> bool:

@@ -14,7 +14,7 @@ from iron_mi.backend import torch_device
 from iron_mi.capture.model import Capture, Photographs
 from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.lattice import Lattice, sample_lattice
-from iron_mi.fields.materials import INITIAL_BRIGHTNESS, look_in
+from iron_mi.fields.materials import INITIAL_BRIGHTNESS
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.cloud import Cloud
@@ -114,7 +114,7 @@ class Problem(nn.Module):
         )
 
     def _shows_shading(self, points: Tensor) -> Tensor:
-        return look_in(self.model.shade(points, self.model.sdf.local(points)).materials).amax(0) > self.black
+        return self.model.looks(points).amax(0) > self.black
 
     @property
     def is_real(self) -> bool:
@@ -181,6 +181,13 @@ class Problem(nn.Module):
             seen = (image[2] > 0) & ((pixel >= 0) & (pixel < size)).all(0)
             cells[self.errors.cell_of(view, pixel[:, seen])] = 1
         return cells
+
+    @torch.no_grad()
+    def forget_small_offset(self) -> None:
+        """A simulated flash that has come out next to the lens is at it."""
+        if not self.is_real:
+            offset = self.model.lighting.flash_offset
+            offset *= offset.norm() > self.settings.surface.least_offset * self.distance
 
     @torch.no_grad()
     def constrain(self) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
@@ -41,14 +41,8 @@ class SurfaceStage(Stage):
         self.settings = settings = problem.settings.surface
         super().__init__(studio, optimiser, settings.tiles, 4 * settings.prior_points)
         self.known = {IN_SIGHT: problem.cleared.points, ON_SURFACE: problem.points, IN_CORE: problem.cores}
-        parameters = {name: getattr(settings, name) for name in ("edges", "edge_gain", "walk_steps", "max_depth")}
-        self.integrator = mi.load_dict({"type": "flash", "ambient": problem.has_ambient} | parameters)
+        self.integrator = self.new_integrator()
         self.integrator.newton_steps = settings.newton_steps if studio.fields else 1
-        self.integrator.shadow_gradients = problem.is_real  # or shadows would stand in for gaps that the shape lacks
-        self.integrator.soft_shadows = problem.toned
-        if settings.edges:
-            self.integrator.search = replace(self.integrator.search, inset=settings.edge_inset)
-        self.integrator.least_bounce_alpha = settings.least_bounce_alpha
         self.tiling = Tiling.filtered(settings.tile_pixels, settings.pixel_filter, memory, device)
         self.tile_losses = TileLosses(settings.tile_pixels, settings.pyramid_levels, memory, device)
         self.weights, self.priors = Dials(memory, Weights, device), SurfacePriors(studio)
@@ -58,6 +52,17 @@ class SurfaceStage(Stage):
         self.covered = problem.cells_showing(self.vertices)
         if not self.covered.any():
             raise FitError("no camera sees the surface")
+
+    def new_integrator(self, aovs: str = "") -> Any:
+        """A `flash` that renders what this stage fits."""
+        problem, settings = self.problem, self.settings
+        parameters = {name: getattr(settings, name) for name in ("edges", "edge_gain", "walk_steps", "max_depth")}
+        integrator = mi.load_dict({"type": "flash", "ambient": problem.has_ambient, "aovs": aovs} | parameters)
+        integrator.shadow_gradients = problem.is_real  # or shadows would stand in for gaps that the shape lacks
+        integrator.soft_shadows, integrator.least_bounce_alpha = problem.toned, settings.least_bounce_alpha
+        if settings.edges:
+            integrator.search = replace(integrator.search, inset=settings.edge_inset)
+        return integrator
 
     def follow_surface(self) -> None:
         self.studio.follow_surface()
@@ -108,7 +113,9 @@ class SurfaceStage(Stage):
         """Priors and SSIM count for more, and exact values for less, the worse the photographs are matched."""
         problem = self.problem
         toe = Encoding(problem.settings.gamma, problem.settings.toe).toe_for(problem.noise)
-        self.weights.set(Weights(toe, problem.usual_pixel.item(), self.settings.ssim * mismatch**2))
+        usual = problem.usual_pixel.item()
+        toe = max(toe, problem.settings.toned_toe * problem.toned * usual)
+        self.weights.set(Weights(toe, usual, self.settings.ssim * mismatch**2))
         self.priors.weigh(mismatch)
 
     def _draw_probes(self, steps: int) -> Tensor:
@@ -123,8 +130,8 @@ class SurfaceStage(Stage):
 
     def losses(self, shot: Shot, seed: mi.UInt32) -> list[mi.Float]:
         weights, targets, opacity = self.weights.get(), shot.targets, shot.opacity
-        shade = self.problem.settings.shade * dr.clip(weights.usual_pixel - dr.max(dr.detach(targets.colour)), 0, 1)
-        encode = Encoding(self.problem.settings.gamma, dr.maximum(weights.toe, shade)).beside(targets.colour)
+        encode = Encoding(self.problem.settings.gamma, weights.toe)
+        encode = encode.in_shade(targets.colour, weights.usual_pixel).beside(targets.colour)
         found, wanted = (dr.select(targets.valid, encode(colour), 0) for colour in (shot.colour, targets.colour))
         missed = dr.select(targets.has_mask, opacity - targets.mask, losses.beyond_outline(opacity, targets))
         missed = dr.select(targets.valid, missed * missed, 0)
@@ -158,6 +165,5 @@ class SurfaceStage(Stage):
             )  # fmt: skip
         networks = Rates(shape=shape * beside_grid**2, material=material * beside_grid)
         self.optimiser.step(rates * between((1, tuning.LAST_LIGHT_RATE), progress) + networks, settings.doubt)
-        offset = problem.model.lighting.flash_offset.data
-        if progress > settings.offset_trial and not problem.is_real:
-            offset *= offset.norm() > settings.least_offset * problem.distance
+        if progress > settings.offset_trial:
+            problem.forget_small_offset()

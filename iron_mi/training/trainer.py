@@ -156,8 +156,7 @@ class Trainer:
         def is_due(marks: tuple[float, ...]) -> bool:
             return any(position.stocktaking < mark <= now for mark in marks)
 
-        if problem.support is not None and is_due(tuning.FOOTINGS):
-            mend_footing(self.studio)
+        if is_due(tuning.FOOTINGS) and mend_footing(self.studio):
             self.stage.follow_surface()
         if is_due(tuning.SURVEYS[problem.outlined]):
             self.studio.follow_surface()

@@ -263,9 +263,7 @@ class Settings:
     need a steeper curve than sRGB to have their say."""
     toe: float = 0.003
     """Where that curve turns straight, unless noise raises it."""
-    shade: float = 0.15
-    """In stage 2 a pixel's toe is at least this share of how much darker it is than usual. It may lie in a shadow or a
-    crease, where light that the model lacks would otherwise have the most say."""
+    toned_toe: float = 0.0
     calibrate: bool = True
     """Also fit poses, exposures, the flash's offset, ambient light and the background."""
     outlines: bool = True
