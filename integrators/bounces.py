@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import drjit as dr
 import mitsuba as mi
 
-from iron_mi.fields.materials import base_brightness
 from iron_mi.integrators.lights import Light
 from iron_mi.integrators.reflectance import Reflectance
 from iron_mi.integrators.tiles import NO_LANE, Tiles
 from iron_mi.integrators.world import World
+from iron_mi.plugins.plastic import base_gradient
 
 WINDOW = 5
 """Paths are stratified over, and averaged across, this many samples each way."""
@@ -122,8 +122,7 @@ def bounced_radiance(gathered: Gathered, surface: Reflectance, light: Light) -> 
     """What `gathered` adds to the picture, differentiable in the albedos, their scale and the room."""
     (diffuse, specular), si = surface.factors(), surface.si
     # The lobes are detached too. Without this part of them, a rougher coat would seem to let just as much through.
-    passed = base_brightness(surface.material.alpha, surface.material.matte)
-    diffuse = diffuse * (passed / dr.detach(passed))
+    diffuse = diffuse * base_gradient(surface.material.alpha, surface.material.matte)
     with dr.suspend_grad():
         colour = (diffuse * gathered.diffuse + specular * gathered.specular) * light.intensity
     # A derivative that shared its noise with the picture would bias the albedos towards zero, so it comes

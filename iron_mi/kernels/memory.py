@@ -149,5 +149,6 @@ class Leaf:
 
     def backward(self) -> None:
         if self._computed.requires_grad:
-            self._computed.backward(self.gradient.tensor.nan_to_num(0, 0, 0))
+            # Given a gradient, `backward` would import SymPy to compare the shapes.
+            (self._computed * self.gradient.tensor.nan_to_num(0, 0, 0)).sum().backward()
         self.gradient.tensor.zero_()

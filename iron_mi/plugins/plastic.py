@@ -9,6 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
+from iron_mi.fields.materials import base_brightness
 from iron_mi.plugins.transmittance import ALPHAS, COSINES, MIN_ALPHA, coat_tables, microfacets
 
 __all__ = ["Cosines", "Material", "Plastic", "tilt"]
@@ -62,6 +63,12 @@ def tilt(normal: mi.Normal3f, relief: mi.Vector3f) -> mi.Frame3f:
     return mi.Frame3f(dr.normalize(mi.Vector3f(normal) * (1 - dr.dot(normal, relief)) + relief))
 
 
+def base_gradient(alpha: mi.Float, matte: mi.Float) -> mi.Float:
+    """One, with the relative gradient of the base's brightness at a usual angle."""
+    passed = base_brightness(alpha, matte)
+    return passed / dr.detach(passed)
+
+
 class Plastic:
     """f = (1 − metallic)·(diffuse·base + specular·F·facets) + metallic·Schlick(diffuse)·facets.
 
@@ -79,6 +86,8 @@ class Plastic:
         self.eta: Any = eta
         self.distribution, self.nonlinear, self.sample_visible = distribution, nonlinear, sample_visible
         self.varying = eta is None
+        self.steady_share = 0.0
+        """The share of the base's gradient in α that is taken at a usual angle instead of at the true one."""
         tables = [coat_tables(distribution, float(n)) for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])]
         self.transmittance, self.reflectance = (
             mi.Float(np.ravel(table).astype(np.float32)) for table in zip(*tables, strict=True)
@@ -133,12 +142,15 @@ class Plastic:
         above, alpha = (cosines.incoming > 0) & (cosines.outgoing > 0), material.alpha
         cos_i, cos_o = dr.maximum(cosines.incoming, GRAZING), dr.maximum(cosines.outgoing, GRAZING)
         cos_d = dr.clip(cosines.difference, 1e-4, 1)
-        coated = self._through(cos_i, alpha) * self._through(cos_o, alpha) / (self.eta**2 * (1 - self._trapped(alpha)))
+        rough = dr.lerp(alpha, dr.detach(alpha), self.steady_share) if self.steady_share else alpha
+        coated = self._through(cos_i, rough) * self._through(cos_o, rough) / (self.eta**2 * (1 - self._trapped(rough)))
         back = dr.maximum(2 * cos_d * cos_d - 1 - cos_i * cos_o, 0) / ((1 + cos_i) * (1 + cos_o))
         slant = dr.maximum((1 - cos_i) * (1 - cos_o), 1e-12) / ((1 + cos_i) * (1 + cos_o))
         mean_back = slant * dr.sqrt(slant) * (2 / (3 * dr.pi))  # of b³ over φ: what goes back is taken from the rest
         bare = (1 - self._head_on()) * (1 + BACKSCATTER * (back**3 - mean_back))
         base = dr.fma(material.matte, bare - coated, coated) * cos_o * dr.inv_pi
+        if self.steady_share:
+            base *= base_gradient(dr.lerp(dr.detach(alpha), alpha, self.steady_share), dr.detach(material.matte))
 
         coat = material.specular * dr.lerp(mi.fresnel(cos_d, mi.Float(self.eta))[0], self._head_on(), material.matte)
         metal = dr.fma(1 - material.diffuse, (1 - cos_d) ** 5, material.diffuse)

@@ -84,4 +84,5 @@ def _judge(rows: Tensor, floor: float) -> Tensor:
     # A broad highlight can spoil the gain, which is only there to forgive.
     error = torch.minimum(_relative_error(found * gain, wanted, floor), _relative_error(found, wanted, floor))
     uncovered = (opacity < 0.1) & (outline > 0.9)
-    return torch.stack([error, gain, uncovered.float().mean(), (srgb_curve(found) - srgb_curve(wanted)).square().mean()])
+    squared = (srgb_curve(found) - srgb_curve(wanted)).square().mean()
+    return torch.stack([error, gain, uncovered.float().mean(), squared])

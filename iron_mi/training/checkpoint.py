@@ -17,6 +17,8 @@ from iron_mi.files import replacing
 from iron_mi.training.optimiser import Optimiser
 
 VERSION = "2"
+SPARSE = ".moments"
+"""Most rows of these tensors are zero, since a fit meets only the cells near its surface. The rest are kept."""
 
 
 def _live_tensors(optimiser: Optimiser) -> dict[str, Tensor]:
@@ -32,6 +34,9 @@ def _live_tensors(optimiser: Optimiser) -> dict[str, Tensor]:
 
 def save_checkpoint(path: Path, optimiser: Optimiser, position: dict[str, Any]) -> None:
     tensors = {name: tensor.cpu().contiguous() for name, tensor in _live_tensors(optimiser).items()}
+    for name in [name for name in tensors if name.endswith(SPARSE)]:
+        rows = tensors[f"{name}.rows"] = tensors[name].flatten(1).view(torch.int64).any(1).nonzero().flatten()
+        tensors[name] = tensors[name].index_select(0, rows)
     with replacing(path) as partial:
         try:
             save_file(tensors, partial, {"version": VERSION, "position": json.dumps(position)})
@@ -60,8 +65,11 @@ def load_checkpoint(path: Path, optimiser: Optimiser) -> dict[str, Any]:
             if metadata["version"] != VERSION:
                 raise ValueError(f"it has version {metadata['version']}")
             for name, tensor in _live_tensors(optimiser).items():
-                tensor.copy_(file.get_tensor(name))
+                if name.endswith(SPARSE):
+                    tensor.zero_()[file.get_tensor(f"{name}.rows")] = file.get_tensor(name).to(tensor.device)
+                else:
+                    tensor.copy_(file.get_tensor(name))
             return json.loads(metadata["position"])
-    except (SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
         cause = f"the checkpoint cannot be read ({error})"
         raise InputError(path, cause, "Start afresh with --overwrite.") from error

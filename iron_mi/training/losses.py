@@ -39,11 +39,6 @@ class Encoding(NamedTuple):
         """The toe, raised until `noise` at black is no more than a usual error."""
         return max(self.toe, (noise * self.scale / self.gamma / tuning.USUAL_ERROR) ** (1 / (1 - 1 / self.gamma)))
 
-    def in_shade(self, colour: mi.Color3f, usual: mi.Float) -> Encoding:
-        """For pixels of a colour, on an object whose `usual` pixel is so bright."""
-        darker = dr.clip(usual - dr.max(dr.detach(colour)), 0, 1)
-        return Encoding(self.gamma, dr.maximum(self.toe, tuning.SHADE * darker))
-
     def beside(self, colour: mi.Color3f) -> Encoding:
         """For pixels of a colour. Its weakest channel holds haze and chroma noise, which must not count for most."""
         return (

@@ -187,7 +187,7 @@ class Problem(nn.Module):
         """A simulated flash that has come out next to the lens is at it."""
         if not self.is_real:
             offset = self.model.lighting.flash_offset
-            offset *= offset.norm() > self.settings.surface.least_offset * self.distance
+            offset.mul_(offset.norm() > self.settings.surface.least_offset * self.distance)
 
     @torch.no_grad()
     def constrain(self) -> None:

@@ -11,6 +11,7 @@ import drjit as dr
 import mitsuba as mi
 from torch import Tensor
 
+from iron_mi.fields.materials import GridMaterials
 from iron_mi.fields.spline_kernels import finish
 from iron_mi.integrators.rendered import Seen
 from iron_mi.integrators.tiles import Tiles
@@ -50,6 +51,7 @@ class Studio:
         self.scene = mi.load_dict({"type": "scene", "object": shape}, parallel=False)
         self.shape = self.scene.shapes()[0]
         bsdf = self.shape.bsdf()
+        bsdf.plastic.steady_share = problem.settings.steady_base * isinstance(model.materials, GridMaterials)
         self.memory.keep(bsdf.plastic.transmittance, bsdf.plastic.reflectance, *bsdf.textures.values())
         self._parameters = mi.traverse(self.scene)
         self.cameras, self.recorder = Leaf(self.memory, problem.rig.table), Recorder(problem, self.memory)

@@ -29,7 +29,6 @@ from iron_mi.training.tuning.settings import Rates, between
 
 class Weights(NamedTuple):
     toe: float
-    usual_pixel: float
     ssim: float
 
 
@@ -113,9 +112,8 @@ class SurfaceStage(Stage):
         """Priors and SSIM count for more, and exact values for less, the worse the photographs are matched."""
         problem = self.problem
         toe = Encoding(problem.settings.gamma, problem.settings.toe).toe_for(problem.noise)
-        usual = problem.usual_pixel.item()
-        toe = max(toe, problem.settings.toned_toe * problem.toned * usual)
-        self.weights.set(Weights(toe, usual, self.settings.ssim * mismatch**2))
+        toe = max(toe, problem.settings.toned_toe * problem.toned * problem.usual_pixel.item())
+        self.weights.set(Weights(toe, self.settings.ssim * mismatch**2))
         self.priors.weigh(mismatch)
 
     def _draw_probes(self, steps: int) -> Tensor:
@@ -130,8 +128,7 @@ class SurfaceStage(Stage):
 
     def losses(self, shot: Shot, seed: mi.UInt32) -> list[mi.Float]:
         weights, targets, opacity = self.weights.get(), shot.targets, shot.opacity
-        encode = Encoding(self.problem.settings.gamma, weights.toe)
-        encode = encode.in_shade(targets.colour, weights.usual_pixel).beside(targets.colour)
+        encode = Encoding(self.problem.settings.gamma, weights.toe).beside(targets.colour)
         found, wanted = (dr.select(targets.valid, encode(colour), 0) for colour in (shot.colour, targets.colour))
         missed = dr.select(targets.has_mask, opacity - targets.mask, losses.beyond_outline(opacity, targets))
         missed = dr.select(targets.valid, missed * missed, 0)

@@ -165,6 +165,14 @@ def _costs(curves: Curves, kinds: Tensor, intensities: Tensor, floor: float) -> 
     return misfit + unlikely + tuning.ALPHA_COST * (alpha / tuning.USUAL_ALPHA).log().abs(), brightest
 
 
+def _flash_costs(misfits: Tensor, sizes: Tensor, brightest: Tensor) -> Tensor:
+    """For I flashes, from I×G misfits of groups of some `sizes` and from the brightest albedo under each."""
+    # In the logarithm, a group that nothing matches has little say.
+    totals = misfits.log() @ (sizes.sqrt() / sizes.sqrt().sum())
+    totals *= (tuning.USUAL_MISFIT / totals.min().exp()).clamp(min=tuning.LEAST_SAY)
+    return totals + tuning.USUAL_COST * (brightest.clamp(min=1e-4) / tuning.USUAL_BRIGHTEST).log().square()
+
+
 @torch.no_grad()
 def survey(studio: Studio, earlier: float = 0.0) -> Survey | None:
     """The materials of the proxy mesh as it stands. None if the photographs see too little of it.
@@ -200,10 +208,7 @@ def survey(studio: Studio, earlier: float = 0.0) -> Survey | None:
     if problem.support is not None:
         support = problem.support.brightest() * problem.model.lighting.log_power.exp() / intensities
         brightest, least = torch.maximum(brightest, support), least * support.clamp(min=1)[:, None]
-    # In the logarithm, a group that nothing matches has little say.
-    totals = least.log() @ (sizes.sqrt() / sizes.sqrt().sum())
-    totals *= (tuning.USUAL_MISFIT / totals.min().exp()).clamp(min=tuning.LEAST_SAY)
-    totals += tuning.USUAL_COST * (brightest.clamp(min=1e-4) / tuning.USUAL_BRIGHTEST).log().square()
+    totals = _flash_costs(least, sizes, brightest)
     if earlier:
         totals += tuning.CHANGE_COST * (intensities / earlier).log().square()
     intensity = ((totals / -tuning.DOUBT).softmax(0) @ intensities.log()).exp()

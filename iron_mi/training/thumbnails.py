@@ -12,6 +12,7 @@ import numpy as np
 from PIL import Image
 
 from iron_mi.capture import Camera, Capture, Photographs, up_direction
+from iron_mi.capture.threads import in_threads
 from iron_mi.errors import InputError
 from iron_mi.files import write_atomically
 from iron_mi.pictures import encode_picture, to_srgb
@@ -28,6 +29,7 @@ class Thumbnail(NamedTuple):
 
 
 def write_thumbnails(path: Path, capture: Capture, photographs: Photographs) -> None:
+    jpegs = in_threads(lambda index: _small_jpeg(photographs.image(index)), range(len(capture.views)))
     views = [
         {
             "name": view.name,
@@ -35,9 +37,9 @@ def write_thumbnails(path: Path, capture: Capture, photographs: Photographs) -> 
             "height": int(camera.height),
             "K": camera.K.tolist(),
             "camera_to_world": camera.camera_to_world.tolist(),
-            "jpeg": base64.b64encode(_small_jpeg(photographs.image(index))).decode(),
+            "jpeg": base64.b64encode(jpeg).decode(),
         }
-        for index, (view, camera) in enumerate(zip(capture.views, photographs.cameras, strict=True))
+        for view, camera, jpeg in zip(capture.views, photographs.cameras, jpegs, strict=True)
     ]
     write_atomically(path, json.dumps({"up": np.asarray(up_direction(capture), float).tolist(), "views": views}))
 

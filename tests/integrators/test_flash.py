@@ -192,3 +192,14 @@ def test_roughness_alone_has_little_say_in_bounced_light(sphere, look):
     assert bounced[:3].sum() > 0
     # Uncancelled, it would be the albedo's own slope, which is a quarter of the colour's.
     assert bounced[3].abs() < 0.05 * bounced[:3].sum()
+
+
+def test_a_soft_shadow_is_as_dark_as_a_hard_one_and_has_a_wider_edge(sphere, look):
+    wall = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0, 0, -1]).scale(3)}
+    scene = mi.load_dict({"type": "scene", "wall": wall, "a": shape_dict(sphere)})
+    integrator, pictures = mi.load_dict({"type": "flash", "offset": [1.5, 0, 0]}), []
+    for integrator.soft_shadows in False, True:
+        pictures.append(np.array(mi.render(scene, sensor=look(), integrator=integrator, spp=16))[..., 0])
+    hard, soft = pictures
+    assert soft.sum() == pytest.approx(hard.sum(), rel=0.005)
+    assert 0 < (soft < 1e-3 * hard.max()).sum() < 0.9 * (hard < 1e-3 * hard.max()).sum()

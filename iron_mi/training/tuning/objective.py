@@ -5,9 +5,6 @@ OUTLINE_SLACK = 0.3
 """The error in opacity that blur explains."""
 CROSSTALK = 0.01
 """The share of a pixel's strongest channel that its toe grows by."""
-SHADE = 0.15
-"""In stage 2 a pixel's toe is at least this share of how much darker it is than usual. It may lie in a shadow or a
-crease, where light that the model lacks would otherwise have the most say."""
 USUAL_ERROR = 0.01
 """Of a good fit, once encoded."""
 OUTLIER = 0.04

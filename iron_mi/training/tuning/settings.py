@@ -263,7 +263,12 @@ class Settings:
     need a steeper curve than sRGB to have their say."""
     toe: float = 0.003
     """Where that curve turns straight, unless noise raises it."""
-    toned_toe: float = 0.0
+    toned_toe: float = 0.15
+    """For JPEGs and video, stage 2's toe is at least this share of the object's usual pixel. Their shadows hold flare
+    and the tone curve's errors. Elsewhere so high a toe would cost outlines their precision, and metal its say."""
+    steady_base: float = 0.5
+    """Roughness also tilts the base's brightness over angle, as a matte share, bounced light and a wrong shape do.
+    This much of that gradient is dropped, so that highlights decide the roughness of a bright surface."""
     calibrate: bool = True
     """Also fit poses, exposures, the flash's offset, ambient light and the background."""
     outlines: bool = True

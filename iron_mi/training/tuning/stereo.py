@@ -34,7 +34,7 @@ WITNESSES, WITNESSES_IN_HOLLOW, WITNESS_PIXELS = 3, 2, 7
 """A match is kept if this many views have one in its cell, which is this wide."""
 MERGED_PIXELS, STRAY = 5, 0.04
 """Matches this near each other become one point. One this far from the carved shape is false."""
-PASSES, WORTH_A_PASS, SETTLED = 4, 100, 0.15
+PASSES, WORTH_A_PASS, SETTLED = 4, 300, 0.15
 """Stereo looks again into what it has opened, if that is this many nodes, but not where points lie this densely."""
 
 # sightlines.py

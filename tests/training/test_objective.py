@@ -1,0 +1,55 @@
+"""Which evidence counts, and for how much."""
+
+import drjit as dr
+import mitsuba as mi
+import pytest
+import torch
+
+from iron_mi.fields.materials import albedo_of
+from iron_mi.integrators.rendered import Seen
+from iron_mi.plugins.bridge import Shading
+from iron_mi.plugins.plastic import Cosines, Material, Plastic
+from iron_mi.training import priors
+from iron_mi.training.stage import share_of
+from iron_mi.training.survey import _flash_costs
+
+
+def change_with_roughness(steady, degrees):
+    """Of the logarithm of a white coat's brightness under the flash, while its look stays."""
+    plastic, alpha, none = Plastic(), mi.Float(0.3), mi.Float(0)
+    plastic.steady_share = steady
+    dr.enable_grad(alpha)
+    material = Material(albedo_of(mi.Color3f(0.5), 1.0, alpha, none, none), mi.Color3f(1), alpha, none, none)
+    cosine = dr.cos(dr.deg2rad(mi.Float(degrees)))
+    base, highlight = plastic.lobes(Cosines(cosine, cosine, cosine, mi.Float(1)), material)
+    value = material.diffuse.x * base + highlight.x
+    dr.backward(dr.log(value))
+    return value[0], dr.grad(alpha)[0]
+
+
+def test_a_steady_base_leaves_the_roughness_to_the_highlight(variant):
+    (value, true), (same, half), (_, steady) = (change_with_roughness(share, 60) for share in (0, 0.5, 1))
+    assert same == value and true < -0.1
+    assert (half, steady) == pytest.approx((true / 2, 0), abs=0.01)
+    assert change_with_roughness(1, 0)[1] < -1
+
+
+@pytest.mark.parametrize(("plainness", "explained"), [(0.5, True), (0, False)])
+def test_a_darker_patch_of_metal_is_drawn_to_a_higher_polish(variant, plainness, explained):
+    alpha, one = mi.Float(0.2, 0.2), dr.ones(mi.Float, 2)
+    dr.enable_grad(alpha)
+    material = Material(mi.Color3f(mi.Float(0.5, 0.7)), mi.Color3f(one), alpha, one, 0 * one)
+    seen = Seen(dr.zeros(mi.Point3f, 2), Shading(mi.Normal3f(0, 0, one), material, None, one), one > 0, None)
+    dr.backward(priors.uneven_finish(material, priors.Pairs(seen, mi.Int32(1, 0), 1.0), plainness))
+    darker, brighter = dr.grad(alpha)
+    assert darker > 0 > brighter if explained else darker == 0 == brighter
+
+
+@pytest.mark.parametrize(("misfit", "chosen"), [(0.012, 0), (0.1, 1)])
+def test_curves_outweigh_the_usual_albedo_only_if_they_are_matched_closely(misfit, chosen):
+    misfits, brightest = misfit * torch.tensor([[1.0], [1.15]]), torch.tensor([0.95, 0.48])
+    assert _flash_costs(misfits, torch.ones(1), brightest).argmin() == chosen
+
+
+def test_a_few_known_points_get_few_probes():
+    assert [share_of(torch.zeros(3, count), 256) for count in (4, 80, 10**5)] == [1, 10, 256]
