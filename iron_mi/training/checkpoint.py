@@ -18,7 +18,7 @@ from iron_mi.training.optimiser import Optimiser
 
 VERSION = "2"
 SPARSE = ".moments"
-"""Most rows of these tensors are zero, since a fit meets only the cells near its surface. The rest are kept."""
+"""Most rows of these tensors are zero, since a fit meets only the cells near its surface, and are left out."""
 
 
 def _live_tensors(optimiser: Optimiser) -> dict[str, Tensor]:

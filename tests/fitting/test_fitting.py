@@ -236,6 +236,15 @@ def test_the_paper_preset_trains_its_networks_through_the_same_code(variant, bag
     assert not any(torch.equal(network.hidden[0].weight, old) for network, old in zip(networks, before, strict=True))
 
 
+def test_only_a_real_cameras_toe_rises_with_the_objects_brightness(variant, bagel, brief):
+    stage, toes = stage_of(trainer.SurfaceStage, bagel, PRESETS["default"]), []
+    stage.problem.usual_pixel.fill_(0.4)
+    for stage.problem.toned in False, True:
+        stage._weigh(1.0)
+        toes.append(stage.weights.get().toe[0])
+    assert toes == pytest.approx([0.003, 0.06])
+
+
 def test_a_stock_render_of_another_scene_bakes_next_to_nothing_of_a_fit(variant, bagel):
     studio = stage_of(trainer.VolumeStage, bagel, PRESETS["draft"]).studio
     Renderer({"type": "sphere"}, np.array([0, 1, 0])).relit(studio.problem.rig.cameras[0], "studio", False, 1)
