@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from iron_mi.fields.materials import base_brightness
+from iron_mi.fields.coat import base_brightness
 
 IOR = 1.49
 

@@ -14,7 +14,7 @@ from iron_mi.asset.baking import Baked
 from iron_mi.asset.encoding import png
 from iron_mi.asset.textures import Files
 from iron_mi.capture.model import Camera
-from iron_mi.fields.materials import HEAD_ON_REFLECTANCE
+from iron_mi.fields.coat import HEAD_ON_REFLECTANCE
 from iron_mi.fields.storage import FILE_NAME
 from iron_mi.plugins.cameras import FLIP
 

@@ -13,16 +13,13 @@ import drjit as dr
 import torch
 from torch import Tensor, nn
 
+from iron_mi.fields.coat import HEAD_ON_REFLECTANCE, base_brightness
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.mlp import WIDTH, DeepMLP, positional
 
 USUAL_COSINE = 0.75
 """Between the normal and a flash, away from both the highlight and the outline."""
-HEAD_ON_REFLECTANCE = 0.0387
-"""Of the coat, whose index is 1.49."""
-BARE_SHARE = 1 - HEAD_ON_REFLECTANCE
-"""Of the albedo, what a matte base returns: all that its highlight leaves."""
 DARKEST_METAL = 0.25
 """In its brightest channel. Iron reflects half, and tarnish takes some of that."""
 INITIAL_BRIGHTNESS = 0.27
@@ -74,12 +71,6 @@ def colour_of(look: Tensor) -> Tensor:
 def roughness(logit: Any, least: float = 0.02) -> Any:
     """α from `least` to 1, and about 0.25 at zero."""
     return least + (1 - least) * sigmoid(logit + ROUGHNESS_LOGIT)
-
-
-def base_brightness(alpha: Any, matte: Any) -> Any:
-    """π·f of a white base at `USUAL_COSINE`. The coated one's is a fit to `roughplastic`'s tables."""
-    coated = 1 / (0.9526 + alpha * (1.6628 + 0.5593 * alpha))
-    return coated + matte * (BARE_SHARE - coated)
 
 
 def facet_brightness(alpha: Any) -> Any:

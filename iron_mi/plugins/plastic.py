@@ -9,7 +9,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from iron_mi.fields.materials import base_brightness
+from iron_mi.fields.coat import base_brightness
 from iron_mi.plugins.transmittance import ALPHAS, COSINES, MIN_ALPHA, coat_tables, microfacets
 
 __all__ = ["Cosines", "Material", "Plastic", "tilt"]

@@ -17,7 +17,8 @@ import torch
 from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
-from iron_mi.fields.materials import DARKEST_METAL, HEAD_ON_REFLECTANCE, INITIAL_BRIGHTNESS, GridMaterials, albedo_of
+from iron_mi.fields.coat import HEAD_ON_REFLECTANCE
+from iron_mi.fields.materials import DARKEST_METAL, INITIAL_BRIGHTNESS, GridMaterials, albedo_of
 from iron_mi.integrators.tiles import Tiles, take
 from iron_mi.integrators.world import World
 from iron_mi.plugins.crossing import from_torch, to_torch
