@@ -4,8 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-HEAD_ON_REFLECTANCE = 0.0387
-"""Of the coat, whose index is 1.49."""
+
+def head_on_reflectance(eta: Any) -> Any:
+    return ((eta - 1) / (eta + 1)) ** 2
+
+
+DEFAULT_ETA = 1.49 / 1.000277
+"""`roughplastic`'s: polypropylene in air."""
+HEAD_ON_REFLECTANCE: float = head_on_reflectance(DEFAULT_ETA)
 BARE_SHARE = 1 - HEAD_ON_REFLECTANCE
 """Of the albedo, what a matte base returns: all that its highlight leaves."""
 

@@ -58,7 +58,7 @@ def sample_field(
 
     `band` widens the exact part; `crop` keeps only the box round the surface.
     """
-    halvings = 2 if resolution >= 128 and resolution % 4 == 0 else int(resolution % 2 == 0)
+    halvings = 2 if resolution >= 96 and resolution % 4 == 0 else int(resolution % 2 == 0)
     side = (resolution >> halvings) + 1
     spacing, corner = 2 / (side - 1), torch.full((3, 1), -1.0, device=device)
     axis = torch.arange(side, device=device)

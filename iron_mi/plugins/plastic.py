@@ -9,12 +9,11 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 
-from iron_mi.fields.coat import base_brightness
+from iron_mi.fields.coat import DEFAULT_ETA, base_brightness, head_on_reflectance
 from iron_mi.plugins.transmittance import ALPHAS, COSINES, MIN_ALPHA, coat_tables, microfacets
 
 __all__ = ["Cosines", "Material", "Plastic", "tilt"]
 
-DEFAULT_ETA = 1.49 / 1.000277
 VARYING_ETAS = 1.01, 2.61, 17
 """The range and count of the tables for an index that varies over the surface."""
 MIN_SPECULAR_CHANCE = 0.15
@@ -86,7 +85,7 @@ class Plastic:
         self.eta: Any = eta
         self.distribution, self.nonlinear, self.sample_visible = distribution, nonlinear, sample_visible
         self.varying = eta is None
-        self.steady_share = 0.0
+        self.steady_base = 0.0
         """The share of the base's gradient in α that is taken at a usual angle instead of at the true one."""
         tables = [coat_tables(distribution, float(n)) for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])]
         self.transmittance, self.reflectance = (
@@ -142,28 +141,31 @@ class Plastic:
         above, alpha = (cosines.incoming > 0) & (cosines.outgoing > 0), material.alpha
         cos_i, cos_o = dr.maximum(cosines.incoming, GRAZING), dr.maximum(cosines.outgoing, GRAZING)
         cos_d = dr.clip(cosines.difference, 1e-4, 1)
-        rough = dr.lerp(alpha, dr.detach(alpha), self.steady_share) if self.steady_share else alpha
+        (rough, usual), head_on = self._steadied(material), head_on_reflectance(self.eta)
         coated = self._through(cos_i, rough) * self._through(cos_o, rough) / (self.eta**2 * (1 - self._trapped(rough)))
         back = dr.maximum(2 * cos_d * cos_d - 1 - cos_i * cos_o, 0) / ((1 + cos_i) * (1 + cos_o))
         slant = dr.maximum((1 - cos_i) * (1 - cos_o), 1e-12) / ((1 + cos_i) * (1 + cos_o))
         mean_back = slant * dr.sqrt(slant) * (2 / (3 * dr.pi))  # of b³ over φ: what goes back is taken from the rest
-        bare = (1 - self._head_on()) * (1 + BACKSCATTER * (back**3 - mean_back))
-        base = dr.fma(material.matte, bare - coated, coated) * cos_o * dr.inv_pi
-        if self.steady_share:
-            base *= base_gradient(dr.lerp(dr.detach(alpha), alpha, self.steady_share), dr.detach(material.matte))
+        bare = (1 - head_on) * (1 + BACKSCATTER * (back**3 - mean_back))
+        base = dr.fma(material.matte, bare - coated, coated) * cos_o * dr.inv_pi * usual
 
-        coat = material.specular * dr.lerp(mi.fresnel(cos_d, mi.Float(self.eta))[0], self._head_on(), material.matte)
+        coat = material.specular * dr.lerp(mi.fresnel(cos_d, mi.Float(self.eta))[0], head_on, material.matte)
         metal = dr.fma(1 - material.diffuse, (1 - cos_d) ** 5, material.diffuse)
         masking = self._masking_over_cosine(cos_i, alpha) * self._masking_over_cosine(cos_o, alpha)
         facets = self._density(cosines.half, alpha) * masking * cos_o / 4
         return dr.select(above, base, 0), dr.fma(material.metallic, metal - coat, coat) * dr.select(above, facets, 0)
 
-    def _head_on(self) -> Any:
-        return ((self.eta - 1) / (self.eta + 1)) ** 2
+    def _steadied(self, material: Material) -> tuple[mi.Float, Any]:
+        """The base's α and a factor of one, which share its gradient in α as `steady_base` says."""
+        alpha, still = material.alpha, dr.detach(material.alpha)
+        if not self.steady_base:
+            return alpha, 1.0
+        usual = base_gradient(dr.lerp(still, alpha, self.steady_base), dr.detach(material.matte))
+        return dr.lerp(alpha, still, self.steady_base), usual
 
     def tint(self, material: Material) -> mi.Color3f:
         """The highlight's reflectance head-on."""
-        return dr.lerp(material.specular * self._head_on(), material.diffuse, material.metallic)
+        return dr.lerp(material.specular * head_on_reflectance(self.eta), material.diffuse, material.metallic)
 
     def effective(self, material: Material) -> mi.Color3f:
         """The factor of the base's lobe: the dielectric's albedo, deepened by reflections inside a nonlinear coat."""

@@ -17,8 +17,8 @@ from iron_mi.files import replacing
 from iron_mi.training.optimiser import Optimiser
 
 VERSION = "2"
-SPARSE = ".moments"
-"""Most rows of these tensors are zero, since a fit meets only the cells near its surface, and are left out."""
+LARGE, ROW = 1 << 16, 16
+"""In floats. A fit meets only the cells near its surface, so the rows of large tensors that are zero are left out."""
 
 
 def _live_tensors(optimiser: Optimiser) -> dict[str, Tensor]:
@@ -32,11 +32,26 @@ def _live_tensors(optimiser: Optimiser) -> dict[str, Tensor]:
     return {f"{part}.{name}": tensor for part, tensors in parts.items() for name, tensor in tensors.items()}
 
 
+def _stored(name: str, tensor: Tensor) -> dict[str, Tensor]:
+    if tensor.dtype != torch.float32 or tensor.numel() < LARGE or tensor.numel() % ROW:
+        return {name: tensor}
+    rows = tensor.view(-1, ROW)
+    kept = rows.view(torch.int64).any(1).nonzero().flatten()
+    return {name: rows.index_select(0, kept), f"{name}.rows": kept}
+
+
+def read_into(tensor: Tensor, file: Any, name: str) -> None:
+    """From a checkpoint of any version that safetensors has opened."""
+    if f"{name}.rows" in file.keys():  # noqa: SIM118
+        tensor.zero_().view(-1, ROW)[file.get_tensor(f"{name}.rows")] = file.get_tensor(name).to(tensor.device)
+    else:
+        tensor.copy_(file.get_tensor(name))
+
+
 def save_checkpoint(path: Path, optimiser: Optimiser, position: dict[str, Any]) -> None:
-    tensors = {name: tensor.cpu().contiguous() for name, tensor in _live_tensors(optimiser).items()}
-    for name in [name for name in tensors if name.endswith(SPARSE)]:
-        rows = tensors[f"{name}.rows"] = tensors[name].flatten(1).view(torch.int64).any(1).nonzero().flatten()
-        tensors[name] = tensors[name].index_select(0, rows)
+    tensors: dict[str, Tensor] = {}
+    for name, tensor in _live_tensors(optimiser).items():
+        tensors |= _stored(name, tensor.cpu().contiguous())
     with replacing(path) as partial:
         try:
             save_file(tensors, partial, {"version": VERSION, "position": json.dumps(position)})
@@ -65,10 +80,7 @@ def load_checkpoint(path: Path, optimiser: Optimiser) -> dict[str, Any]:
             if metadata["version"] != VERSION:
                 raise ValueError(f"it has version {metadata['version']}")
             for name, tensor in _live_tensors(optimiser).items():
-                if name.endswith(SPARSE):
-                    tensor.zero_()[file.get_tensor(f"{name}.rows")] = file.get_tensor(name).to(tensor.device)
-                else:
-                    tensor.copy_(file.get_tensor(name))
+                read_into(tensor, file, name)
             return json.loads(metadata["position"])
     except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
         cause = f"the checkpoint cannot be read ({error})"

@@ -20,7 +20,10 @@ from iron_mi.training.tuning import edits as tuning
 
 @torch.no_grad()
 def mend_footing(studio: Studio) -> bool:
-    """Cut off skirts that imitate the support, and fill gaps that nobody could see into. False without a support."""
+    """Cut off skirts that imitate the support, and fill gaps that nobody could see into.
+
+    Returns whether the shape may have changed.
+    """
     problem, sdf = studio.problem, studio.problem.model.sdf
     if problem.support is None or not isinstance(sdf, GridSDF):
         return False

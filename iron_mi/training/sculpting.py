@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
+from torch.nn.functional import interpolate
 
-from iron_mi.fields.lattice import in_chunks
+from iron_mi.fields.lattice import in_chunks, sample_field
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.sightlines import Sightlines, density
 from iron_mi.training.tuning import edits as tuning
@@ -27,11 +28,17 @@ def redistance(sdf: GridSDF) -> None:
     """Make the inside a distance again. Samples reach only a little way in, so what lies deeper becomes a wall."""
     grid, level = sdf.grid, level_within(sdf, tuning.COARSE_CELLS)
     cells = grid.resolutions[level]
-    axis = torch.arange(cells + 2, device=grid.table.device)
-    nodes = torch.cartesian_prod(axis, axis, axis).T
+    rough = sample_field(sdf.distance, grid.table.device, cells // 2)
+    near = rough.values < rough.spacing
+    if not near.any():
+        return
+    nodes = interpolate(near[None, None].byte(), scale_factor=2)[0, 0].nonzero().T
     distance = in_chunks(sdf.distance, place_of(nodes, cells)) * (cells / 2)
-    depth = distance_transform_edt((distance < 0).view(*[cells + 2] * 3).cpu().numpy())
-    grid.table[:, 0].index_add_(0, grid.rows(level, nodes), (-distance - distance.new_tensor(depth).flatten()).relu())
+    boxed = (nodes - nodes.amin(1, keepdim=True) + 1).cpu().numpy()
+    inside = np.zeros(boxed.max(1) + 2, bool)
+    inside[tuple(boxed)] = (distance < 0).cpu().numpy()
+    depth = distance.new_tensor(distance_transform_edt(inside)[tuple(boxed)])
+    grid.table[:, 0].index_add_(0, grid.rows(level, nodes), (-distance - depth).relu())
 
 
 def _fine_level(sdf: GridSDF) -> tuple[int, int]:

@@ -51,7 +51,7 @@ class Studio:
         self.scene = mi.load_dict({"type": "scene", "object": shape}, parallel=False)
         self.shape = self.scene.shapes()[0]
         bsdf = self.shape.bsdf()
-        bsdf.plastic.steady_share = problem.settings.steady_base * isinstance(model.materials, GridMaterials)
+        bsdf.plastic.steady_base = problem.settings.steady_base * isinstance(model.materials, GridMaterials)
         self.memory.keep(bsdf.plastic.transmittance, bsdf.plastic.reflectance, *bsdf.textures.values())
         self._parameters = mi.traverse(self.scene)
         self.cameras, self.recorder = Leaf(self.memory, problem.rig.table), Recorder(problem, self.memory)

@@ -79,10 +79,7 @@ class SurfaceStage(Stage):
     def round(self, number: int, progress: float) -> float:
         problem, settings, errors = self.problem, self.settings, self.problem.errors
         if number and number % settings.proxy_lifetime == 0:
-            if progress < settings.carving_share:
-                tilt = settings.carving_tilt * (1 - progress / settings.carving_share) ** 0.5
-                self.hollows.carve(self.studio.scene, tilt, problem.carving)
-            self.follow_surface()
+            self._tend_surface(number // settings.proxy_lifetime, progress)
         cells, mismatch = self.covered, 1.0
         if problem.settings.follow_error:
             trusted = cells * problem.trusted[errors.view]
@@ -97,6 +94,16 @@ class SurfaceStage(Stage):
         self.take_steps(number, cells, self._draw_probes)
         self._descend(progress, shape, material)
         return errors.update(memory=tuning.SURFACE_MEMORY)
+
+    def _tend_surface(self, turn: int, progress: float) -> None:
+        """Move the hollows, and bring the proxy mesh up to date. The slower the shape moves, the longer that lasts."""
+        settings, carved = self.settings, False
+        if progress < settings.carving_share:
+            tilt = settings.carving_tilt * (1 - progress / settings.carving_share) ** 0.5
+            carved = self.hollows.carve(self.studio.scene, tilt, self.problem.carving)
+        slowing = settings.shape_rate[0] / between(settings.shape_rate, progress)
+        if carved or turn % int(slowing**tuning.PROXY_PATIENCE) == 0:
+            self.follow_surface()
 
     def calibrate(self, number: int, progress: float) -> None:
         """A round that moves only the cameras and the surroundings."""

@@ -17,7 +17,7 @@ from iron_mi.training.survey import _flash_costs
 def change_with_roughness(steady, degrees):
     """Of the logarithm of a white coat's brightness under the flash, while its look stays."""
     plastic, alpha, none = Plastic(), mi.Float(0.3), mi.Float(0)
-    plastic.steady_share = steady
+    plastic.steady_base = steady
     dr.enable_grad(alpha)
     material = Material(albedo_of(mi.Color3f(0.5), 1.0, alpha, none, none), mi.Color3f(1), alpha, none, none)
     cosine = dr.cos(dr.deg2rad(mi.Float(degrees)))
@@ -34,20 +34,20 @@ def test_a_steady_base_leaves_the_roughness_to_the_highlight(variant):
     assert change_with_roughness(1, 0)[1] < -1
 
 
-def finish_gradients(alphas, albedos, metallic, plainness):
-    """In α, for two points that are each other's partner."""
-    alpha, one = mi.Float(alphas), dr.ones(mi.Float, 2)
+def finish_gradients(plainness):
+    """In α, for a darker and a brighter point of one metal, which are each other's partner."""
+    alpha, one = mi.Float(0.2, 0.2), dr.ones(mi.Float, 2)
     dr.enable_grad(alpha)
-    material = Material(mi.Color3f(mi.Float(albedos)), mi.Color3f(one), alpha, metallic * one, 0 * one)
+    material = Material(mi.Color3f(mi.Float(0.5, 0.7)), mi.Color3f(one), alpha, one, 0 * one)
     seen = Seen(dr.zeros(mi.Point3f, 2), Shading(mi.Normal3f(0, 0, one), material, None, one), one > 0, None)
     dr.backward(priors.uneven_finish(material, priors.Pairs(seen, mi.Int32(1, 0), 1.0), plainness))
     return list(dr.grad(alpha))
 
 
 def test_a_darker_patch_of_metal_is_drawn_to_a_higher_polish(variant):
-    darker, brighter = finish_gradients([0.2, 0.2], [0.5, 0.7], 1, plainness=0.5)
+    darker, brighter = finish_gradients(plainness=0.5)
     assert darker > 0 > brighter
-    assert finish_gradients([0.2, 0.2], [0.5, 0.7], 1, plainness=0) == [0, 0]
+    assert finish_gradients(plainness=0) == [0, 0]
 
 
 @pytest.mark.parametrize(("misfit", "chosen"), [(0.012, 0), (0.1, 1)])

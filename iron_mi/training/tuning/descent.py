@@ -31,6 +31,8 @@ EXPOSURE_TEST = 0.22
 """By then the exposures have had time to move apart."""
 
 # surface_stage.py
+PROXY_PATIENCE = 0.5
+"""The proxy mesh lasts longer by this power of the fall in the shape's rate."""
 AUDIT_PIXELS, AUDIT_TILES = 6, 40
 """The side and the number of the tiles that judge a view."""
 MOST_ATTENTION, LEAST_ATTENTION = 8, 0.7

@@ -229,7 +229,7 @@ class SurfaceSettings:
     """As in Mitsuba's `path`: 2 is the paper's direct light."""
     proxy_resolution: int = 192
     proxy_lifetime: int = 48
-    """Steps after which the mesh that rays are traced against follows the surface."""
+    """Steps after which the mesh that rays are traced against follows the surface, at first."""
 
     def steps_for(self, pixels: int) -> int:
         return round(self.steps * min(max(pixels / USUAL_PIXELS, 1), self.most_stretch))
