@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import drjit as dr
 import mitsuba as mi
 
+from iron_mi.fields.coat import base_brightness
 from iron_mi.integrators.lights import Light
 from iron_mi.integrators.reflectance import Reflectance
 from iron_mi.integrators.tiles import NO_LANE, Tiles
 from iron_mi.integrators.world import World
-from iron_mi.plugins.plastic import base_gradient
+from iron_mi.plugins.plastic import Material, base_gradient
 
 WINDOW = 5
 """Paths are stratified over, and averaged across, this many samples each way."""
@@ -26,6 +27,13 @@ class Gathered(NamedTuple):
     open_specular: mi.Float
     tile_mean: mi.Color3f
     """Of `diffuse`."""
+
+
+def _blurred(material: Material, least_alpha: float) -> Material:
+    """With a highlight no sharper than this. A rougher coat lets less through, which the albedo makes up for."""
+    alpha = dr.maximum(material.alpha, least_alpha)
+    lost = base_brightness(material.alpha, material.matte) / base_brightness(alpha, material.matte)
+    return material._replace(diffuse=material.diffuse * dr.lerp(lost, 1, material.metallic), alpha=alpha)
 
 
 def trace_paths(
@@ -50,9 +58,8 @@ def trace_paths(
             # An idle lane reads zeros. It would end at the centre, where there is no normal, and shade NaN.
             direction = dr.select(lanes.active, lanes.of(ray.d), mi.Vector3f(0, 0, 1))
             surface = part.surface(mi.Ray3f(lanes.of(ray.o), direction), lanes.of(hit), 0, lanes.active)
-            surface.material = surface.material._replace(
-                alpha=dr.maximum(surface.material.alpha, world.least_bounce_alpha)
-            )
+            if world.least_bounce_alpha:
+                surface.material = _blurred(surface.material, world.least_bounce_alpha)
             position, carried = lanes.of(flash), lanes.of(throughput)
             reflected = carried * surface.lit_from(position)
             lit = lanes.active & (dr.max(reflected) > 0)

@@ -203,3 +203,15 @@ def test_a_soft_shadow_is_as_dark_as_a_hard_one_and_has_a_wider_edge(sphere, loo
     hard, soft = pictures
     assert soft.sum() == pytest.approx(hard.sum(), rel=0.005)
     assert 0 < (soft < 1e-3 * hard.max()).sum() < 0.9 * (hard < 1e-3 * hard.max()).sum()
+
+
+def test_blurred_highlights_bounce_as_much_light(sphere, look):
+    wall = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0.6, 0, 0]).rotate([0, 1, 0], -90)}
+    glossy = shape_dict(sphere, resolution=64, bsdf=plastic("neural_roughplastic") | {"alpha": 0.1})
+    scene = mi.load_dict({"type": "scene", "a": glossy, "wall": wall})
+    integrator, sums = mi.load_dict({"type": "flash"}), []
+    for integrator.bounces, integrator.least_bounce_alpha in (0, 0.0), (1, 0.0), (1, 0.3):
+        sums.append(np.array(mi.render(scene, sensor=look(), integrator=integrator, spp=64))[:, -12:, 0].sum())
+    direct, sharp, blurred = sums
+    assert sharp > direct
+    assert blurred - direct == pytest.approx(sharp - direct, rel=0.05)
