@@ -41,7 +41,7 @@ def main() -> None:
         trainer = Trainer(Problem(capture, photographs, range(len(capture.views)), PRESETS["default"]))
         with serial_torch():
             trainer.run(after_step=lambda _: figures["steps"].append(resident()))
-    print(json.dumps(figures | {"steps": figures["steps"][::200]}))
+    print(json.dumps(figures | {"steps": figures["steps"][::50]}))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import contextlib
 import errno
 import gc
+import itertools
 import json
 import re
 import shutil
@@ -24,6 +25,7 @@ from iron_mi.rendering import Renderer
 from iron_mi.training import checkpoint, trainer
 from iron_mi.training.run_folder import locked
 from iron_mi.training.tuning.settings import PRESETS
+from iron_mi.viewer.snapshot import _checkpointed_model
 
 CENTRE, SCALE = np.array([100.0, -20, 5]), 30
 
@@ -243,6 +245,28 @@ def test_only_a_real_cameras_toe_rises_with_the_objects_brightness(variant, bage
         stage._weigh(1.0)
         toes.append(stage.weights.get().toe[0])
     assert toes == pytest.approx([0.003, 0.06])
+
+
+def test_a_checkpoint_leaves_out_empty_rows_and_still_holds_everything(variant, bagel, brief, tmp_path):
+    stage, path = stage_of(trainer.SurfaceStage, bagel, PRESETS["default"]), tmp_path / "checkpoint.safetensors"
+    for number in 0, 4:
+        stage.round(number, 0.0)
+    model = stage.problem.model
+    saved = {name: tensor.clone() for name, tensor in checkpoint._live_tensors(stage.optimiser).items()}
+    checkpoint.save_checkpoint(path, stage.optimiser, {})
+    assert 0 < load_file(path)["weights.model.materials.grid.table"].numel() < model.materials.grid.table.numel() / 2
+    assert torch.equal(_checkpointed_model(path, model.config)[0].materials.grid.table, model.materials.grid.table)
+    model.materials.grid.table.data += 1
+    checkpoint.load_checkpoint(path, stage.optimiser)
+    assert all(torch.equal(saved[name], tensor) for name, tensor in checkpoint._live_tensors(stage.optimiser).items())
+
+
+def test_the_proxy_is_renewed_less_often_as_the_shape_comes_to_rest(variant, bagel, brief, monkeypatch):
+    stage, renewed = stage_of(trainer.SurfaceStage, bagel, PRESETS["default"]), []
+    monkeypatch.setattr(stage, "follow_surface", lambda: renewed.append(progress))
+    for progress, turn in itertools.product((0.0, 1.0), range(1, 13)):
+        stage._tend_surface(turn, progress)
+    assert (renewed.count(0), renewed.count(1)) == (12, 2)
 
 
 def test_a_stock_render_of_another_scene_bakes_next_to_nothing_of_a_fit(variant, bagel):
