@@ -114,18 +114,14 @@ class Optimiser:
                 floor=self.problem.settings.shape_floor,
             )
 
-    def set_materials(self, rate: float, fine_bias: float = 0.0, progress: float = 0.0) -> None:
-        """A level's rate grows with its cells to the power `fine_bias`. `progress` is that of stage 2."""
+    def set_materials(self, rate: float, progress: float = 0.0) -> None:
+        """`progress` is that of stage 2."""
         materials, settings = self.problem.model.materials, self.problem.settings.materials
         if optimiser := self.grids.get("material"):
             features = (getattr(settings, name) for name in materials.GRID_FEATURES)  # type: ignore[union-attr]
             rates, decays, floors = _by_level(optimiser.grid, features, progress)
             rates = rates * (torch.tensor(optimiser.grid.resolutions)[:, None] <= self.finest_material)
-            optimiser.set(
-                rate * rates * (torch.tensor(optimiser.grid.resolutions)[:, None] / USUAL_CELLS) ** fine_bias,
-                decays,
-                floors,
-            )
+            optimiser.set(rate * rates, decays, floors)
         if optimiser := self.grids.get("palette"):
             features = (getattr(settings, f"shared_{name}") for name in GridMaterials.PALETTE_FEATURES)
             rates, decays, floors = _by_level(optimiser.grid, features, progress)

@@ -83,11 +83,6 @@ def blocking(distance: mi.Float) -> mi.Float:
     return dr.maximum(tuning.SIGHT_CLEARANCE - distance, 0)
 
 
-def missing_point(distance: mi.Float, slack: mi.Float) -> mi.Float:
-    """At a point of the surface. One that lies as far off as a hollow is deep was false."""
-    return dr.clip(dr.abs(distance) - slack, 0, tuning.DENT)
-
-
 def roughness_range(alpha: mi.Float) -> mi.Float:
     return dr.maximum(alpha - tuning.ROUGHNESS_LIMIT, 0)
 

@@ -12,7 +12,7 @@ from iron_mi.integrators.rendered import Seen
 from iron_mi.kernels.fields import spread
 from iron_mi.kernels.memory import Dials
 from iron_mi.training import priors
-from iron_mi.training.stage import IN_CORE, IN_SIGHT, NEAR, ON_SURFACE, Probes
+from iron_mi.training.stage import IN_CORE, NEAR, Probes
 from iron_mi.training.studio import Studio
 from iron_mi.training.tuning import objective as tuning
 
@@ -31,9 +31,6 @@ class Weights(NamedTuple):
     hull: float
     hull_slack: float
     black: float
-    sight: float
-    points: float
-    points_slack: float
     thin_parts: float
 
 
@@ -60,9 +57,6 @@ class SurfacePriors:
             hull=settings.hull,
             hull_slack=settings.hull_slack * self.problem.footprint if self.problem.outlined else settings.growth,
             black=self.problem.black,
-            sight=settings.sight,
-            points=settings.points,
-            points_slack=settings.points_slack * self.problem.footprint,
             thin_parts=settings.thin_parts,
         )
         self.weights.set(weights)
@@ -104,15 +98,12 @@ class SurfacePriors:
             alpha = self.bridge.volume(probes.point, None)[2].material.alpha
             total += settings.roughness_range * priors.roughness_range(alpha)
         total /= settings.probe_worth if self.problem.settings.priors_on_samples else settings.prior_points
-        known = {
-            IN_SIGHT: weights.sight * priors.blocking(probes.distance),
-            ON_SURFACE: weights.points * priors.missing_point(probes.distance, weights.points_slack),
-        }
+        total = dr.select(probes.role == NEAR, total, 0)
         if self.problem.outlined:
             depth = interpolate(mi.Float(self.hull.values), probes.point)
-            known[IN_CORE] = weights.thin_parts * dr.maximum(probes.distance - tuning.CORE_SHARE * depth, 0)
-        costs = (dr.select(probes.role == role, cost / settings.prior_points, 0) for role, cost in known.items())
-        return sum(costs, dr.select(probes.role == NEAR, total, 0))
+            lost = weights.thin_parts * dr.maximum(probes.distance - tuning.CORE_SHARE * depth, 0)
+            total += dr.select(probes.role == IN_CORE, lost / settings.prior_points, 0)
+        return total
 
     def pull_on_lighting(self) -> None:
         """Towards the surveyed flash and the usual tone curve, by way of their gradients."""

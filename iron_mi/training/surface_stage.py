@@ -18,7 +18,7 @@ from iron_mi.training.audit import Audit, audit
 from iron_mi.training.hollows import Hollows
 from iron_mi.training.losses import Encoding, TileLosses, mean_of
 from iron_mi.training.optimiser import Optimiser
-from iron_mi.training.stage import IN_CORE, IN_SIGHT, NEAR, ON_SURFACE, Stage, pick, share_of
+from iron_mi.training.stage import IN_CORE, NEAR, Stage, pick, share_of
 from iron_mi.training.studio import Shot, Studio
 from iron_mi.training.surface_priors import SurfacePriors
 from iron_mi.training.tiling import Tiling
@@ -38,14 +38,13 @@ class SurfaceStage(Stage):
     def __init__(self, studio: Studio, optimiser: Optimiser) -> None:
         problem, memory, device = studio.problem, studio.memory, studio.problem.model.device
         self.settings = settings = problem.settings.surface
-        super().__init__(studio, optimiser, settings.tiles, 4 * settings.prior_points)
-        self.known = {IN_SIGHT: problem.cleared.points, ON_SURFACE: problem.points, IN_CORE: problem.cores}
+        super().__init__(studio, optimiser, settings.tiles, 2 * settings.prior_points)
         self.integrator = self.new_integrator()
         self.integrator.newton_steps = settings.newton_steps if studio.fields else 1
         self.tiling = Tiling.filtered(settings.tile_pixels, settings.pixel_filter, memory, device)
         self.tile_losses = TileLosses(settings.tile_pixels, settings.pyramid_levels, memory, device)
         self.weights, self.priors = Dials(memory, Weights, device), SurfacePriors(studio)
-        self.hollows = Hollows(problem.model, torch.cat([problem.points, self.known[IN_SIGHT]], 1), memory)
+        self.hollows = Hollows(problem.model, torch.cat([problem.points, problem.cleared.points], 1), memory)
         studio.open_levels()
         self.follow_surface()
         self.covered = problem.cells_showing(self.vertices)
@@ -89,7 +88,7 @@ class SurfaceStage(Stage):
         self._weigh(mismatch)
         shape, material = between(settings.shape_rate, progress), between(settings.material_rate, progress)
         self.optimiser.set_shape(lambda cells: shape * min(1, cells / settings.steady_cells) ** settings.steady_power)
-        self.optimiser.set_materials(material, settings.fine_bias, progress)
+        self.optimiser.set_materials(material, progress)
         self.optimiser.set_surroundings(settings.room_rate, between(settings.support_rate, progress))
         self.take_steps(number, cells, self._draw_probes)
         self._descend(progress, shape, material)
@@ -128,9 +127,8 @@ class SurfaceStage(Stage):
         near = pick(self.vertices, steps * count // 2)
         near = near + torch.randn_like(near) * tuning.PROBE_SCATTER
         groups = {NEAR: torch.stack([near, near + tuning.PROBE_SPACING * torch.randn_like(near)], 2).flatten(1)}
-        for role, points in self.known.items():
-            if points.numel():
-                groups[role] = pick(points, steps * share_of(points, count))
+        if (cores := self.problem.cores).numel():
+            groups[IN_CORE] = pick(cores, steps * share_of(cores, count))
         return self.arrange(groups, steps)
 
     def losses(self, shot: Shot, seed: mi.UInt32) -> list[mi.Float]:

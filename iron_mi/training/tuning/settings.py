@@ -191,11 +191,6 @@ class SurfaceSettings:
     newton_steps: int = 0
     """Plain ones from the proxy mesh, which stays close enough to need none."""
     doubt: float = 0.2
-    sight: float = 0.1
-    """The cost of filling space that stereo saw through. Shading alone would close a plain hollow again."""
-    points: float = 0.02
-    points_slack: float = 1.0
-    """The pull of stereo's points, on a surface that lies more than this many pixels from them."""
     thin_parts: float = 0.1
     """The cost of losing the core of a thin part of the hull. Once that has snapped, no edge is left to mend it."""
     hull: float = 100.0
@@ -207,8 +202,6 @@ class SurfaceSettings:
     steady_cells: float = 64.0
     steady_power: float = 1.5
     """Coarser levels of the SDF reach far, and their jitter would swamp the detail. Their rate falls by this power."""
-    fine_bias: float = 0.4
-    """Material levels learn faster by this power of their cells, since each fine cell is met less often."""
     near_reach: float = 0.02
     far_reach: float = 0.06
     """How far apart points may be that are compared for smoothness, and for their finish."""
