@@ -11,7 +11,8 @@ import numpy as np
 
 from iron_mi.asset.baking import Baked
 from iron_mi.asset.encoding import png
-from iron_mi.asset.pbr import IOR, colour_share
+from iron_mi.asset.pbr import colour_share
+from iron_mi.fields.coat import IOR
 from iron_mi.pictures import to_srgb
 
 FLOAT, UNSIGNED_INT = 5126, 5125

@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from iron_mi.asset.baking import Baked, Maps
-from iron_mi.asset.pbr import IOR, colour_share
+from iron_mi.asset.pbr import colour_share
 from iron_mi.asset.textures import Files
+from iron_mi.fields.coat import IOR
 
 MAX_SHININESS = 1000
 

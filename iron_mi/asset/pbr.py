@@ -7,8 +7,6 @@ import torch
 
 from iron_mi.fields.coat import base_brightness
 
-IOR = 1.49
-
 
 def colour_share(alpha: np.ndarray, metallic: np.ndarray, matte: np.ndarray) -> np.ndarray:
     """s = (1 − m)·k + m, where our base returns k times what a Lambertian one does.

@@ -9,7 +9,8 @@ def head_on_reflectance(eta: Any) -> Any:
     return ((eta - 1) / (eta + 1)) ** 2
 
 
-DEFAULT_ETA = 1.49 / 1.000277
+IOR = 1.49
+DEFAULT_ETA = IOR / 1.000277
 """`roughplastic`'s: polypropylene in air."""
 HEAD_ON_REFLECTANCE: float = head_on_reflectance(DEFAULT_ETA)
 BARE_SHARE = 1 - HEAD_ON_REFLECTANCE

@@ -18,6 +18,8 @@ from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import BOUND, length
 
 CHUNK = 1 << 15
+COARSEST = 24
+"""Sampling starts from a quarter of the resolution if that leaves this many cells across the bounds."""
 MINOR_BODY = 0.1
 """A body with less than this share of the largest one's area is debris."""
 
@@ -58,7 +60,7 @@ def sample_field(
 
     `band` widens the exact part; `crop` keeps only the box round the surface.
     """
-    halvings = 2 if resolution >= 96 and resolution % 4 == 0 else int(resolution % 2 == 0)
+    halvings = 2 if resolution >= 4 * COARSEST and resolution % 4 == 0 else int(resolution % 2 == 0)
     side = (resolution >> halvings) + 1
     spacing, corner = 2 / (side - 1), torch.full((3, 1), -1.0, device=device)
     axis = torch.arange(side, device=device)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from iron_mi.backend import torch_device
 from iron_mi.errors import InputError
-from iron_mi.fields.lattice import Lattice, extract_surface, in_chunks, sample_lattice
+from iron_mi.fields.lattice import COARSEST, Lattice, extract_surface, in_chunks, sample_lattice
 from iron_mi.fields.model import MAX_STEP, Model
 from iron_mi.fields.sdf import length
 from iron_mi.fields.spline_kernels import shared
@@ -29,7 +29,8 @@ from iron_mi.plugins.handles import model_of
 from iron_mi.plugins.material_volume import Baked
 from iron_mi.plugins.neural_roughplastic import AXES, REST, normal_axes
 
-GRID_RESOLUTION = 96
+GRID_RESOLUTION = 4 * COARSEST
+"""The least that is sampled from a quarter of its resolution."""
 WATCH_RESOLUTION = 32
 """Of the lattice on which a new body would show."""
 STILL, ADRIFT = 0.02, 0.7

@@ -12,11 +12,13 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from iron_mi.errors import InputError
+from iron_mi.fields.model import Model
 from iron_mi.fields.storage import added_after_version_1
 from iron_mi.files import replacing
 from iron_mi.training.optimiser import Optimiser
 
 VERSION = "2"
+MODEL_WEIGHTS = "weights.model."
 LARGE, ROW = 1 << 16, 16
 """In floats. A fit meets only the cells near its surface, so the rows of large tensors that are zero are left out."""
 
@@ -37,15 +39,26 @@ def _stored(name: str, tensor: Tensor) -> dict[str, Tensor]:
         return {name: tensor}
     rows = tensor.view(-1, ROW)
     kept = rows.view(torch.int64).any(1).nonzero().flatten()
-    return {name: rows.index_select(0, kept), f"{name}.rows": kept}
+    return {name: rows.index_select(0, kept), f"{name}.rows": kept, f"{name}.shape": kept.new_tensor(tensor.shape)}
 
 
-def read_into(tensor: Tensor, file: Any, name: str) -> None:
-    """From a checkpoint of any version that safetensors has opened."""
-    if f"{name}.rows" in file.keys():  # noqa: SIM118
-        tensor.zero_().view(-1, ROW)[file.get_tensor(f"{name}.rows")] = file.get_tensor(name).to(tensor.device)
+def _read_into(tensor: Tensor, file: Any, name: str) -> None:
+    stored, sparse = file.get_tensor(name), f"{name}.rows" in file.keys()  # noqa: SIM118
+    shape = tuple(file.get_tensor(f"{name}.shape").tolist() if sparse else stored.shape)
+    if shape != tensor.shape:
+        raise ValueError(f"{name} has the shape {shape}, not {tuple(tensor.shape)}")
+    if sparse:
+        tensor.zero_().view(-1, ROW)[file.get_tensor(f"{name}.rows")] = stored.to(tensor.device)
     else:
-        tensor.copy_(file.get_tensor(name))
+        tensor.copy_(stored)
+
+
+def read_model(model: Model, file: Any) -> None:
+    """From a checkpoint of any version that safetensors has opened."""
+    stored = set(file.keys())
+    for name, tensor in model.state_dict().items():
+        if MODEL_WEIGHTS + name in stored or not added_after_version_1(name):
+            _read_into(tensor, file, MODEL_WEIGHTS + name)
 
 
 def save_checkpoint(path: Path, optimiser: Optimiser, position: dict[str, Any]) -> None:
@@ -62,10 +75,10 @@ def save_checkpoint(path: Path, optimiser: Optimiser, position: dict[str, Any]) 
 def _load_version_1(file: Any, optimiser: Optimiser) -> dict[str, Any]:
     """The model, the cameras and the errors carry over. The room and Adam's moments are learned again."""
     problem, position = optimiser.problem, json.loads(file.metadata()["position"])
+    read_model(problem.model, file)
     for name, tensor in _live_tensors(optimiser).items():
-        carried = name.startswith(("weights.model.", "weights.rig.", "weights.log_sharpness", "errors."))
-        if carried and (name in file.keys() or not added_after_version_1(name.removeprefix("weights.model."))):  # noqa: SIM118
-            tensor.copy_(file.get_tensor(name))
+        if name.startswith(("weights.rig.", "weights.log_sharpness", "errors.")):
+            _read_into(tensor, file, name)
     problem.rig.log_exposure.sub_(problem.rig.stated_exposure)
     return position | {"step": position["step"] - position["step"] % problem.settings.round_steps}
 
@@ -80,7 +93,7 @@ def load_checkpoint(path: Path, optimiser: Optimiser) -> dict[str, Any]:
             if metadata["version"] != VERSION:
                 raise ValueError(f"it has version {metadata['version']}")
             for name, tensor in _live_tensors(optimiser).items():
-                read_into(tensor, file, name)
+                _read_into(tensor, file, name)
             return json.loads(metadata["position"])
     except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
         cause = f"the checkpoint cannot be read ({error})"

@@ -17,15 +17,12 @@ from iron_mi.backend import torch_device
 from iron_mi.errors import InputError
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.model import Model
-from iron_mi.fields.storage import added_after_version_1
 from iron_mi.fields.stored_config import config_from_json
 from iron_mi.reconstruction import Reconstruction
-from iron_mi.training.checkpoint import read_into
+from iron_mi.training.checkpoint import read_model
 from iron_mi.training.run_folder import RunFolder
 from iron_mi.training.thumbnails import Thumbnail, read_thumbnails
 from iron_mi.viewer.layers import Layers, asset_layers, network_layers
-
-MODEL_WEIGHTS = "weights.model."
 
 
 @dataclass(frozen=True)
@@ -113,10 +110,8 @@ def _checkpointed_model(path: Path, config: FieldConfig) -> tuple[Model, float]:
     try:
         written = path.stat().st_mtime
         with safe_open(path, "pt") as file, torch.random.fork_rng(devices=[]):
-            model, stored = Model(config), set(file.keys())
-            for name, tensor in model.state_dict().items():
-                if MODEL_WEIGHTS + name in stored or not added_after_version_1(name):
-                    read_into(tensor, file, MODEL_WEIGHTS + name)
+            model = Model(config)
+            read_model(model, file)
     except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(path, f"the checkpoint cannot be read ({error})", "Fit again with --overwrite.") from error
     return model.to(torch_device()), written

@@ -14,7 +14,8 @@ import numpy as np
 import pytest
 import torch
 import trimesh
-from safetensors.torch import load_file
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
 
 import iron_mi
 from iron_mi import fitting
@@ -256,9 +257,19 @@ def test_a_checkpoint_leaves_out_empty_rows_and_still_holds_everything(variant, 
     checkpoint.save_checkpoint(path, stage.optimiser, {})
     assert 0 < load_file(path)["weights.model.materials.grid.table"].numel() < model.materials.grid.table.numel() / 2
     assert torch.equal(_checkpointed_model(path, model.config)[0].materials.grid.table, model.materials.grid.table)
-    model.materials.grid.table.data += 1
+    for tensor in checkpoint._live_tensors(stage.optimiser).values():
+        tensor.data.fill_(1)
     checkpoint.load_checkpoint(path, stage.optimiser)
     assert all(torch.equal(saved[name], tensor) for name, tensor in checkpoint._live_tensors(stage.optimiser).items())
+
+
+@pytest.mark.parametrize(
+    ("stored", "wanted"), [((1, 3), (4, 3)), ((1 << 16, 1), (1 << 17, 1)), ((1 << 16, 2), (1 << 17, 1))]
+)
+def test_a_checkpoint_never_fills_a_tensor_of_another_shape(tmp_path, stored, wanted):
+    save_file(checkpoint._stored("table", torch.ones(stored)), tmp_path / "checkpoint")
+    with safe_open(tmp_path / "checkpoint", "pt") as file, pytest.raises(ValueError, match="table has the shape"):
+        checkpoint._read_into(torch.zeros(wanted), file, "table")
 
 
 def test_the_proxy_is_renewed_less_often_as_the_shape_comes_to_rest(variant, bagel, brief, monkeypatch):
