@@ -47,7 +47,7 @@ def audit(studio: Studio, integrator: Any, tiling: Tiling, surface: Tensor, tile
     """Render tiles spread over every view. `surface` is 3×N points on or near the fit's surface."""
     problem = studio.problem
     errors, count = problem.errors, len(problem.pixels.views)
-    cells = torch.maximum(problem.cells_showing(surface), problem.pixels.outlined_cells()) + 1e-6
+    cells = torch.maximum(problem.cells_showing(surface), problem.pixels.outlined_cells) + 1e-6
     shares = cells / cells.new_zeros(count).index_add_(0, errors.view, cells)[errors.view]
     with seeded(0):
         views, centres = errors.draw(count * tiles_per_view, shares)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import drjit as dr
@@ -92,8 +93,9 @@ class Pixels:
     def mark(self, view: int, marks: Tensor) -> None:
         self._marks_of(view).copy_(marks)
 
+    @cached_property
     def outlined_cells(self) -> Tensor:
-        """1 for each cell that holds a pixel which is certainly the object's."""
+        """1 for each cell that holds a pixel which is certainly the object's. Read it once every view is marked."""
         pooled = (max_pool2d(self._marks_of(view)[None], CELL, ceil_mode=True) for view in range(len(self.views)))
         return (torch.cat([cells.flatten() for cells in pooled]) > COVERED // 2).float()
 
