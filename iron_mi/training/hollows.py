@@ -29,15 +29,27 @@ from iron_mi.training.tuning import edits as tuning
 MAX_FACES = 1 << 19
 
 
+def _rays(origins: np.ndarray, directions: np.ndarray) -> mi.Ray3f:
+    rows = [mi.Float(np.ascontiguousarray(row, np.float32)) for row in (*origins.T, *directions.T)]
+    return mi.Ray3f(mi.Point3f(*rows[:3]), mi.Vector3f(*rows[3:]))
+
+
 def in_hollow(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """Where every tangent line meets the object again, so that no outline can show the surface."""
-    rows = [mi.Float(np.ascontiguousarray(row, np.float32)) for row in (*points.T, *normals.T)]
-    origin, frame, blocked = mi.Point3f(*rows[:3]), mi.Frame3f(mi.Vector3f(*rows[3:])), mi.Bool(True)
+    rays = _rays(points, normals)
+    origin, frame, blocked = rays.o, mi.Frame3f(rays.d), mi.Bool(True)
     for angle in np.linspace(0, np.pi, tuning.TANGENTS, endpoint=False).tolist():
         tangent = frame.to_world(mi.Vector3f(dr.cos(angle), dr.sin(angle), 0))
         ahead = scene.ray_test(mi.Ray3f(origin, tangent), False, blocked)
         blocked &= ahead | scene.ray_test(mi.Ray3f(origin, -tangent), False, blocked & ~ahead)
     return np.array(blocked)
+
+
+def wall_thickness(scene: mi.Scene, points: np.ndarray, normals: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """How far below each point the object's other side lies. Infinite behind a lump, whose faces are all `moving`."""
+    hit = scene.ray_intersect_preliminary(_rays(points - tuning.CLEARANCE / 10 * normals, -normals))
+    depth, face = np.array(hit.t), np.array(dr.select(hit.is_valid(), hit.prim_index, 0))
+    return np.where(moving[face], np.inf, depth)
 
 
 def integrate(vertices: np.ndarray, faces: np.ndarray, free: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -134,6 +146,8 @@ class Hollows:
         for _ in range(tuning.SMOOTHING_RINGS):
             heights = ring @ heights / ring.sum(1) * free
         heights *= tuning.LONGEST_MOVE / max(np.quantile(np.abs(heights[free]), 0.98), tuning.LONGEST_MOVE)
+        spare = wall_thickness(scene, vertices[free], normals[free], chosen) - tuning.THINNEST_WALL
+        heights[free] = np.maximum(heights[free], (tuning.MOMENTUM - 1) * spare.clip(0))
         sdf = self.model.sdf
         assert isinstance(sdf, GridSDF)
         velocity.mul_(tuning.MOMENTUM).add_(

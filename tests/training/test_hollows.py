@@ -7,6 +7,7 @@ from scipy.spatial import Delaunay
 
 from iron_mi.backend import torch_device
 from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
 from iron_mi.fields.spline_kernels import finish
 from iron_mi.integrators.rendered import Seen
@@ -14,6 +15,7 @@ from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.handles import shape_dict
 from iron_mi.training.hollows import Hollows, in_hollow, integrate
+from iron_mi.training.hull import imprint
 
 
 def test_only_a_surface_that_no_outline_shows_is_a_hollow(variant):
@@ -31,6 +33,17 @@ def test_slopes_integrate_to_their_heights():
     np.testing.assert_allclose(integrate(vertices, faces, wanted > 1e-9, slopes / len(faces)), wanted, atol=0.01)
 
 
+def ask_for_steeper_normals(hollows, scene):
+    corners, normals, faces = scene.shapes()[0].arrays()
+    normal, outwards = (
+        mi.Normal3f(np.ascontiguousarray(x[faces[:, 0]].T, "f4")) for x in (normals, corners * (1, 1, 0))
+    )
+    dr.enable_grad(normal)
+    dr.backward(dr.dot(normal, outwards))  # lower as normals lean inwards
+    hollows.watch(Seen(None, Shading(normal, None, None, None), mi.Bool(True), dr.arange(mi.UInt32, len(faces))))
+    finish()
+
+
 @pytest.mark.parametrize(("held_by_points", "dark"), [(False, False), (True, False), (False, True)])
 def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_points, dark):
     model = Model(FieldConfig(sdf_levels=(64,), material_levels=(4,))).to(torch_device())
@@ -43,15 +56,24 @@ def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_poin
     before = model.sdf.distance(floor_and_back).detach()
 
     hollows = Hollows(model, vertices if held_by_points else vertices[:, :0], Memory())
-    corners, normals, faces = scene.shapes()[0].arrays()
-    normal, outwards = (
-        mi.Normal3f(np.ascontiguousarray(x[faces[:, 0]].T, "f4")) for x in (normals, corners * (1, 1, 0))
-    )
-    dr.enable_grad(normal)
-    dr.backward(dr.dot(normal, outwards))  # lower as normals lean inwards
-    hollows.watch(Seen(None, Shading(normal, None, None, None), mi.Bool(True), dr.arange(mi.UInt32, len(faces))))
-    finish()
+    ask_for_steeper_normals(hollows, scene)
     assert hollows.carve(scene, 0.02, torch.zeros_like(model.sdf.grid.table)) != (held_by_points or dark)
     floor, back = (model.sdf.distance(floor_and_back) - before).tolist()
     assert floor == 0 if held_by_points or dark else 0.002 < floor < 0.012
     assert back == 0
+
+
+@pytest.mark.parametrize(("wall", "least", "most"), [(0.03, 0.001, 0.0055), (0.15, 0.009, 0.0125)])
+def test_a_bowl_deepens_no_further_than_its_wall_allows(variant, wall, least, most):
+    # Momentum makes a move 1 / 0.3 times as long, so 0.015 to spare allows 0.0045; the mesh errs by up to 0.001.
+    def bowl(points):
+        return torch.maximum((points.norm(dim=0) - 0.5).abs() - wall / 2, -points[2])
+
+    model = Model(FieldConfig(sdf_levels=(128,), material_levels=(4,))).to(torch_device())
+    imprint(model.sdf, sample_field(bowl, model.device, 128))
+    scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
+    floor = torch.tensor([[0], [0], [0.5 - wall / 2]], device=model.device)
+    before, hollows = model.sdf.distance(floor).item(), Hollows(model, floor[:, :0], Memory())
+    ask_for_steeper_normals(hollows, scene)
+    assert hollows.carve(scene, 0.3, torch.zeros_like(model.sdf.grid.table))
+    assert least < model.sdf.distance(floor).item() - before < most

@@ -35,5 +35,7 @@ OUTLIER = 5
 """Gradients are capped at this many times their mean, since a highlight's are huge."""
 LONGEST_MOVE, MOMENTUM = 0.012, 0.7
 """A move stays within a cell or so, which the colours can follow, and carries on the last one."""
+THINNEST_WALL = 0.015
+"""What a move, with all that carries it on, must leave of a wall: one cell. A hole would not heal."""
 MOVE_REACH = 0.12
 """How far from the surface a move fades out."""
