@@ -16,6 +16,8 @@ from iron_mi.plugins.plastic import Material, base_gradient
 
 WINDOW = 5
 """Paths are stratified over, and averaged across, this many samples each way."""
+ALIKE_COSINE, ALIKE_DEPTH = 0.85, 15
+"""Samples share their paths if their normals agree this well and their depths lie within this many footprints."""
 
 
 class Gathered(NamedTuple):
@@ -106,7 +108,7 @@ def _smooth(tiles: Tiles, sample: mi.UInt32, surface: Reflectance, values: list[
     dr.schedule(values)
     guides, packed = dr.ravel(mi.Vector4f(*normal, si.t)), dr.ravel(mi.ArrayXf(*values))
     tile, cell = tiles.locate(sample)
-    tolerance = 15 * tiles.footprint(tile, si.t)
+    tolerance = ALIKE_DEPTH * tiles.footprint(tile, si.t)
 
     def add(tap: mi.UInt32, total: Any, weight: mi.Float) -> tuple[Any, ...]:
         shift = mi.Point2i(mi.Int32(tap % WINDOW), mi.Int32(tap // WINDOW)) - WINDOW // 2
@@ -114,7 +116,7 @@ def _smooth(tiles: Tiles, sample: mi.UInt32, surface: Reflectance, values: list[
         other = dr.gather(mi.UInt32, lane_at, neighbour, inside)
         usable = inside & (other != NO_LANE) & (other != lane)
         guide = dr.gather(mi.Vector4f, guides, other, usable)
-        usable &= (dr.dot(guide.xyz, normal) > 0.85) & (dr.abs(guide.w - si.t) < tolerance)
+        usable &= (dr.dot(guide.xyz, normal) > ALIKE_COSINE) & (dr.abs(guide.w - si.t) < tolerance)
         seen = dr.gather(mi.ArrayXf, packed, other, usable, shape=(len(values), dr.width(other)))
         return tap + 1, total + seen, weight + dr.select(usable, 1.0, 0.0)
 

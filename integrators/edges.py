@@ -20,6 +20,14 @@ UNCLAIMED = 0xFFFFFFFF
 POINT_BITS = 24
 EDGE_SHARE = 1 / 6
 """The most of the samples of fixed tiles that may lie at edges."""
+INNER_CLEARANCE, OUTER_CLEARANCE = 0.15, 0.5
+"""In samples, how far A and B keep from the edge, which the proxy mesh misses by a little."""
+FIRST_STEP, LONGEST_GUESS = 0.7, 4
+"""In footprints: a walk's step before it knows the curvature is the first over |cos θ|, up to the second."""
+SETTLED_COSINE = 2e-3
+"""A walk rests here, where its secant would be noise."""
+STEEPEST_RISE, LONE_RISE = 16, 4
+"""In thresholds: the most that one neighbour counts, since a miss is infinitely far, and what marks an edge alone."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,8 @@ def side_offsets(offset: mi.Float) -> tuple[mi.Float, mi.Float]:
 
     Flash shading falls to zero at an outline, so the paper's points on the circle would be too bright.
     """
-    return dr.minimum((offset - RADIUS) / 2, offset - 0.15), dr.maximum((offset + RADIUS) / 2, offset + 0.5)
+    inner = dr.minimum((offset - RADIUS) / 2, offset - INNER_CLEARANCE)
+    return inner, dr.maximum((offset + RADIUS) / 2, offset + OUTER_CLEARANCE)
 
 
 def discontinuities(tiles: Tiles, depth: mi.Float, threshold: float) -> mi.Bool:
@@ -75,11 +84,11 @@ def discontinuities(tiles: Tiles, depth: mi.Float, threshold: float) -> mi.Bool:
     slope, deepest = mi.Vector2f(0), mi.Float(0)
     for dx, dy in product((-1, 0, 1), repeat=2):
         neighbour, _ = tiles.sample_at(tile, dr.clip(cell + mi.Point2i(dx, dy), 0, tiles.side - 1))
-        rise = dr.minimum(take(depth, neighbour) - depth, 16 * limit)
+        rise = dr.minimum(take(depth, neighbour) - depth, STEEPEST_RISE * limit)
         slope += rise * mi.Vector2f(dx * (2 - abs(dy)), dy * (2 - abs(dx))) / 8
         deepest = dr.maximum(deepest, rise)
     # Sobel cancels across a feature that is one sample wide, which the second test catches.
-    return (deepest > limit) & ((dr.norm(slope) > limit) | (deepest > 4 * limit))
+    return (deepest > limit) & ((dr.norm(slope) > limit) | (deepest > LONE_RISE * limit))
 
 
 def walk(
@@ -92,11 +101,11 @@ def walk(
         point, normal = bridge.project(point, active)
         view = dr.normalize(eye - point)
         cosine = dr.dot(normal, view)
-        guess = footprint * dr.minimum(0.7 / dr.abs(cosine), 4) * dr.sign(cosine)
+        guess = footprint * dr.minimum(FIRST_STEP / dr.abs(cosine), LONGEST_GUESS) * dr.sign(cosine)
         if step is not None:
             curvature = (before - cosine) / step
             guess = dr.select(curvature > 0, cosine / curvature, guess)
-        step, before = dr.select(dr.abs(cosine) < 2e-3, 0, dr.clip(guess, -longest, longest)), cosine
+        step, before = dr.select(dr.abs(cosine) < SETTLED_COSINE, 0, dr.clip(guess, -longest, longest)), cosine
         tangent = cosine * normal - view
         point = point + tangent * (step * dr.rsqrt(dr.squared_norm(tangent) + 1e-8))
         dr.schedule(step, before, eye, footprint, longest)
@@ -138,6 +147,6 @@ def _claim(tiles: Tiles, tile: mi.UInt32, position: mi.Point2f, outward: mi.Vect
         sample, inside = tiles.sample_at(tile, cell)
         apart = position - (mi.Point2f(cell) + 0.5)
         crossed = found & inside & (dr.abs(dr.dot(apart, outward)) < RADIUS) & (dr.norm(apart) < 1.5)
-        rank = mi.UInt32(dr.norm(apart) * 160) << POINT_BITS
+        rank = mi.UInt32(dr.norm(apart) * 160) << POINT_BITS  # 1.5 × 160 fits in the other eight bits
         dr.scatter_reduce(dr.ReduceOp.Min, owner, rank | point, sample, crossed, mode=dr.ReduceMode.Direct)
     return owner

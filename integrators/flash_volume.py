@@ -15,6 +15,8 @@ from iron_mi.integrators.world import Ground, Support, World
 from iron_mi.plugins.bridge import Bridge, Shading
 from iron_mi.plugins.plastic import Cosines, Plastic
 
+GUIDE_SHARPNESS = 0.7
+"""A softer copy of the density proposes the samples, so that they cover its tails."""
 SHARPEST_GUIDE = 250.0
 """The cached grid is too coarse to place samples more closely than this sharpness does."""
 FAINTEST = 4e-3
@@ -72,8 +74,8 @@ class FlashVolume(mi.CppADIntegrator):
         tile, cell = tiles.locate(sample)
         ray, (near, far) = tiles.ray(tile, mi.Point2f(cell) + 0.5), tiles.span(tile, mi.Point2f(cell) + 0.5)
         with dr.suspend_grad():
-            # A softer copy of the density proposes the samples, so that they cover its tails.
-            marcher = Marcher(shapes[0].distance_values(), bridge, dr.minimum(0.7 * self.sharpness, SHARPEST_GUIDE))
+            guide = dr.minimum(GUIDE_SHARPNESS * self.sharpness, SHARPEST_GUIDE)
+            marcher = Marcher(shapes[0].distance_values(), bridge, guide)
             _, opacity, start = marcher.march(ray, near, far, mi.Float(1), mi.Bool(True))
             dr.schedule(opacity, start)
         if (rays := tiles.select(opacity > FAINTEST)) is not None:

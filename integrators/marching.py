@@ -12,6 +12,8 @@ from iron_mi.plugins.bridge import Bridge
 
 OPAQUE = 0.998
 MAX_STEPS = 400
+STRIDE_SHARE, HAZE_WIDTHS, SHORTEST_STRIDE = 0.8, 3, 0.002
+"""A stride covers this share of the way to where the density starts, since the SDF is only roughly a distance."""
 
 
 def interpolate(values: mi.Float, point: mi.Point3f) -> mi.Float:
@@ -66,7 +68,7 @@ class Marcher:
             reached = dr.fma(dr.minimum((goal - opacity) / gained, 1), step, t)
             found = dr.select(gained > 1e-5, reached, found)
             t, opacity = t + step, opacity + gained
-            stride = dr.maximum(0.8 * (distance - 3 * width), dr.maximum(width, 0.002))
+            stride = dr.maximum(STRIDE_SHARE * (distance - HAZE_WIDTHS * width), dr.maximum(width, SHORTEST_STRIDE))
             return t, stride, next_cdf, opacity, found, dr.select(opacity < 1e-3, t, empty), count + 1
 
         def going(t: mi.Float, _: Any, __: Any, opacity: mi.Float, *rest: Any) -> mi.Bool:

@@ -35,6 +35,7 @@ from iron_mi.training.run_folder import RunFolder, digest, locked
 from iron_mi.training.surface_stage import SurfaceStage
 from iron_mi.training.thumbnails import write_thumbnails
 from iron_mi.training.trainer import Trainer
+from iron_mi.training.tuning.schedule import LEAST_TRAINING
 from iron_mi.training.tuning.settings import PRESETS, Preset, Settings
 
 PREVIEW_SECONDS = 20.0
@@ -241,4 +242,5 @@ class Job:
             return None
         total = 60 * self.choices.minutes
         spent = time.monotonic() - self.started + sum(trainer.position.seconds)
-        return max(total - spent - self.settings.finishing_seconds, 0.3 * total * (1 - trainer.fraction_done))
+        least = LEAST_TRAINING * total * (1 - trainer.fraction_done)
+        return max(total - spent - self.settings.finishing_seconds, least)

@@ -15,8 +15,11 @@ from iron_mi.training.randomness import seeded
 from iron_mi.training.studio import Studio
 from iron_mi.training.tiling import Tiling
 from iron_mi.training.tuning import schedule as tuning
+from iron_mi.training.tuning.photographs import NOISE_FLOOR
 
 SAMPLES_AT_ONCE = 1 << 16
+NORMAL_MAD = 1.48
+"""A normal distribution's standard deviation over its median absolute deviation."""
 
 
 class Audit(NamedTuple):
@@ -36,7 +39,7 @@ class Audit(NamedTuple):
 
     def disagreeing(self) -> Tensor:
         middle = self.error.median()
-        spread = 1.48 * (self.error - middle).abs().median()
+        spread = NORMAL_MAD * (self.error - middle).abs().median()
         return self.unlit() | (
             self.error > middle + torch.maximum(tuning.DEVIATIONS * spread, middle).clamp(min=tuning.LEAST_EXCESS)
         )
@@ -62,7 +65,7 @@ def audit(studio: Studio, integrator: Any, tiling: Tiling, surface: Tensor, tile
         parts.append(rows[:, rows[0] >= 0])
     rows = torch.cat(parts, 1)
     by_view = rows[1:].split(rows[0].long().bincount(minlength=count).tolist(), 1)
-    floor = tuning.DARKEST * problem.brightness + 3 * problem.noise
+    floor = tuning.DARKEST * problem.brightness + NOISE_FLOOR * problem.noise
     return Audit(*torch.stack([_judge(part, floor) for part in by_view], 1))
 
 
@@ -83,6 +86,6 @@ def _judge(rows: Tensor, floor: float) -> Tensor:
     gain = (_brighter_part(wanted) / (_brighter_part(found) + 1e-9)).clamp(1e-3, 1e3)
     # A broad highlight can spoil the gain, which is only there to forgive.
     error = torch.minimum(_relative_error(found * gain, wanted, floor), _relative_error(found, wanted, floor))
-    uncovered = (opacity < 0.1) & (outline > 0.9)
+    uncovered = (opacity < tuning.BARE) & (outline > tuning.FILLED)
     squared = (srgb_curve(found) - srgb_curve(wanted)).square().mean()
     return torch.stack([error, gain, uncovered.float().mean(), squared])

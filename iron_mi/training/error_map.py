@@ -8,22 +8,20 @@ import torch
 from torch import Tensor
 
 from iron_mi.kernels.memory import Memory
-
-CELL = 16
-"""Errors are remembered for squares of this many pixels."""
+from iron_mi.training.tuning.descent import ERROR_CELL, FIRST_ERROR
 
 
 class ErrorMap:
     """Running means of the error and the object's coverage, cell by cell."""
 
     def __init__(self, size: Tensor) -> None:
-        self.columns, rows = (size + CELL - 1) // CELL
+        self.columns, rows = (size + ERROR_CELL - 1) // ERROR_CELL
         counts = self.columns * rows
         self.first = counts.cumsum(0) - counts
         self.view = torch.repeat_interleave(counts)
         within = torch.arange(len(self.view), device=size.device) - self.first[self.view]
-        self.corner = torch.stack([within % self.columns[self.view], within // self.columns[self.view]]) * CELL
-        self.error = torch.full((len(self.view),), 0.05, device=size.device)
+        self.corner = torch.stack([within % self.columns[self.view], within // self.columns[self.view]]) * ERROR_CELL
+        self.error = torch.full((len(self.view),), FIRST_ERROR, device=size.device)
         self.coverage = torch.ones_like(self.error)
 
     def state(self) -> dict[str, Tensor]:
@@ -34,10 +32,10 @@ class ErrorMap:
         total = weights.double().cumsum(0)
         spread = (torch.arange(count, device=total.device) + torch.rand(count, device=total.device)) / count
         cell = torch.searchsorted(total, spread * total[-1]).clamp(max=len(total) - 1)
-        return self.view[cell], self.corner[:, cell] + torch.randint(CELL, (2, count), device=total.device)
+        return self.view[cell], self.corner[:, cell] + torch.randint(ERROR_CELL, (2, count), device=total.device)
 
     def cell_of(self, view: int, pixel: Tensor) -> Tensor:
-        return self.first[view] + pixel[1] // CELL * self.columns[view] + pixel[0] // CELL
+        return self.first[view] + pixel[1] // ERROR_CELL * self.columns[view] + pixel[0] // ERROR_CELL
 
     def share(self, memory: Memory) -> None:
         """Make ready to `record`."""
@@ -45,7 +43,7 @@ class ErrorMap:
         self._sums = memory.share(self.error.new_zeros(len(self.error), 4))
 
     def record(self, view: mi.UInt32, pixel: mi.Point2i, error: mi.Float, coverage: mi.Float, valid: mi.Bool) -> None:
-        cell = self._layout[2 * view] + pixel.y // CELL * self._layout[2 * view + 1] + pixel.x // CELL
+        cell = self._layout[2 * view] + pixel.y // ERROR_CELL * self._layout[2 * view + 1] + pixel.x // ERROR_CELL
         self._sums.add(mi.ArrayXf(dr.detach(error), dr.detach(coverage), 1, 0), mi.UInt32(cell), valid)
 
     def update(self, memory: float) -> float:

@@ -16,6 +16,7 @@ from iron_mi.training.sculpting import fine_nodes, make_empty, make_solid
 from iron_mi.training.sightlines import near
 from iron_mi.training.studio import Studio
 from iron_mi.training.tuning import edits as tuning
+from iron_mi.training.tuning.objective import ALIKE_BLACK
 
 
 @torch.no_grad()
@@ -56,7 +57,7 @@ def _in_skirt(studio: Studio, lifted: Tensor, overhead: Tensor, heights: Tensor)
     if skirt.any():
         tops = model.slide(lifted[:, skirt])[0]
         looks = model.looks(tops) / model.lighting.log_albedo_scale.exp()
-        own, support = ((part + 0.01).log().T for part in (looks, problem.support.looks()))
+        own, support = ((part + ALIKE_BLACK).log().T for part in (looks, problem.support.looks()))
         alike = (torch.cdist(own, support, math.inf) < tuning.ALIKE).float().mean(1) > tuning.ALIKE_SHARE
         skirt[skirt.clone()] = alike | (value_at(problem.confines, lifted[:, skirt]) > problem.settings.surface.growth)
     return skirt

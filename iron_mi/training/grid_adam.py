@@ -38,7 +38,9 @@ class GridAdam:
     def state(self) -> dict[str, Tensor]:
         return {"moments": self.moments, "typical": self.typical}
 
-    def set(self, rates: Tensor | float, decays: Tensor | float = 0.0, floor: Tensor | float = 0.3) -> None:
+    def set(
+        self, rates: Tensor | float, decays: Tensor | float = 0.0, floor: Tensor | float = tuning.USUAL_FLOOR
+    ) -> None:
         """For each level and feature.
 
         An entry that moves also shrinks by `decays` times its rate, so it stays away from zero only as far as
@@ -63,7 +65,8 @@ class GridAdam:
         """Bring `typical` up to date with the steps since the last call."""
         totals = self._totals.tensor
         magnitude, count = totals.view(len(self.typical), 2, -1, self.grid.features).sum(2).unbind(1)
-        self.typical.lerp_(magnitude / count.clamp(min=1), torch.where(self.typical > 0, 0.3, 1) * (count > 0))
+        share = torch.where(self.typical > 0, tuning.TYPICAL_UPDATE, 1) * (count > 0)
+        self.typical.lerp_(magnitude / count.clamp(min=1), share)
         totals.zero_()
 
     def _update_blocks(self, blocks: Any) -> None:
@@ -96,6 +99,7 @@ class GridAdam:
         ):
             dr.scatter(target.target, value, index, mode=dr.ReduceMode.Permute)
         dr.scatter(self._touched.target, False, blocks, mode=dr.ReduceMode.Permute)
-        surveyed = (dr.arange(jit.UInt32, width) % 256 < 16) | (level == 0)
+        run, period = tuning.SAMPLED_BLOCKS
+        surveyed = (dr.arange(jit.UInt32, width) % period < run) | (level == 0)
         for part, values in enumerate((dr.abs(slope), dr.select(moves, 1.0, 0.0))):
             self._totals.add(values, 2 * level + part, surveyed)

@@ -61,7 +61,7 @@ def thin_cores(hull: Lattice) -> Tensor:
     nodes = ((hull.values < -tuning.THINNEST) & (hull.values > -tuning.THICKEST)).nonzero().T
     for shift in torch.cartesian_prod(*[torch.tensor([-2, 0, 2], device=nodes.device)] * 3):
         beside = hull.values[tuple((nodes + shift[:, None]).clamp(0, len(hull.values) - 1))]
-        nodes = nodes[:, beside > hull.values[tuple(nodes)] - 0.6 * hull.spacing]
+        nodes = nodes[:, beside > hull.values[tuple(nodes)] - tuning.HALF_CELL * hull.spacing]
     return hull.corner + nodes * hull.spacing
 
 
@@ -73,7 +73,7 @@ def envelope(points: Tensor, floor: Tensor) -> Lattice:
     directions = torch.cartesian_prod(steps, steps, steps)
     directions = torch.nn.functional.normalize(directions[directions.abs().amax(1) == 2], dim=1)
     reach = (directions @ points).topk(1 + int(tuning.STRAY_SHARE * points.shape[1]), 1).values[:, -1:] + tuning.MARGIN
-    return sample_field(lambda nodes: (directions @ nodes - reach).amax(0), points.device, 64)
+    return sample_field(lambda nodes: (directions @ nodes - reach).amax(0), points.device, tuning.ROUGH_CELLS)
 
 
 def keep_hollows(
@@ -84,11 +84,12 @@ def keep_hollows(
 
     Where outlines touch an object they place it better than a soft surface can, and they keep its thin parts.
     """
-    step = max((len(hull.values) - 1) // 64, 1)
+    step = max((len(hull.values) - 1) // tuning.ROUGH_CELLS, 1)
     coarse = (slice(None, None, step),) * 3
     emptied = ((hull.values[coarse] < -depth) & (explored.values[coarse] > 0)).cpu().numpy()
     nodes = ((points + 1) / hull.spacing).round().long().clamp(0, len(hull.values) - 1)
-    confirmed = (hull.values[tuple(nodes)] < -depth / 4) & (explored.values[tuple(nodes)].abs() < depth / 8)
+    deep, close = (share * depth for share in tuning.CONFIRMING)
+    confirmed = (hull.values[tuple(nodes)] < -deep) & (explored.values[tuple(nodes)].abs() < close)
     emptied[tuple((nodes[:, confirmed] / step).round().long().cpu().numpy())] = True
     if emptied.any():
         places = hull.corner + hull.values.new_tensor(np.argwhere(emptied).T) * (step * hull.spacing)

@@ -47,7 +47,7 @@ def in_hollow(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.nd
 
 def wall_thickness(scene: mi.Scene, points: np.ndarray, normals: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """How far below each point the object's other side lies. Infinite behind a lump, whose faces are all `moving`."""
-    hit = scene.ray_intersect_preliminary(_rays(points - tuning.CLEARANCE / 10 * normals, -normals))
+    hit = scene.ray_intersect_preliminary(_rays(points - tuning.WALL_SKIN * normals, -normals))
     depth, face = np.array(hit.t), np.array(dr.select(hit.is_valid(), hit.prim_index, 0))
     return np.where(moving[face], np.inf, depth)
 
@@ -61,12 +61,12 @@ def integrate(vertices: np.ndarray, faces: np.ndarray, free: np.ndarray, slopes:
     normal = np.cross(b - a, c - a)
     doubled = np.linalg.norm(normal, axis=1)
     normal /= doubled[:, None] + 1e-20
-    doubled = np.maximum(doubled, 0.05 * doubled.mean())  # slivers would make the system singular
+    doubled = np.maximum(doubled, tuning.SLIVER * doubled.mean())
     by_corner = np.stack([np.cross(normal, edge) for edge in (c - b, a - c, b - a)], 2) / doubled[:, None, None]
     layout = by_corner.ravel(), faces.repeat(3, 0).ravel(), np.arange(3 * len(faces) + 1) * 3
     gradient = csr_array(layout, shape=(3 * len(faces), len(vertices)))[:, free]
     system = gradient.T @ diags_array(doubled.repeat(3) / doubled.sum()) @ gradient
-    system += diags_array(np.full(free.sum(), 0.6 / len(faces)))  # holds a piece that is free all round
+    system += diags_array(np.full(free.sum(), tuning.ANCHOR / len(faces)))
     solver = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     heights = np.zeros(len(vertices))
     heights[free] = solver.solve(gradient.T @ slopes.ravel())
@@ -91,7 +91,7 @@ def spread(sdf: GridSDF, vertices: np.ndarray, heights: np.ndarray) -> Tensor:
     moves = (total / count.clip(1))[tuple(nearest)] * (2 - 2 * distance / reach).clip(0, 1)
     rows = grid.rows(level, torch.from_numpy(np.indices(size).reshape(3, -1) + low[:, None]))
     change = torch.zeros(grid.starts[level + 1], 1)
-    change[rows, 0] = torch.from_numpy(gaussian_filter(moves, 0.8).ravel() * -cells / 2).float()
+    change[rows, 0] = torch.from_numpy(gaussian_filter(moves, tuning.MOVE_BLUR).ravel() * -cells / 2).float()
     return change.to(grid.table.device)
 
 
@@ -145,7 +145,8 @@ class Hollows:
         heights = integrate(vertices, faces, free, slopes)
         for _ in range(tuning.SMOOTHING_RINGS):
             heights = ring @ heights / ring.sum(1) * free
-        heights *= tuning.LONGEST_MOVE / max(np.quantile(np.abs(heights[free]), 0.98), tuning.LONGEST_MOVE)
+        length = np.quantile(np.abs(heights[free]), tuning.MOVE_QUANTILE)
+        heights *= tuning.LONGEST_MOVE / max(length, tuning.LONGEST_MOVE)
         spare = wall_thickness(scene, vertices[free], normals[free], chosen) - tuning.THINNEST_WALL
         heights[free] = np.maximum(heights[free], (tuning.MOMENTUM - 1) * spare.clip(0))
         sdf = self.model.sdf

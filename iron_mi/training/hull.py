@@ -21,12 +21,12 @@ def reduce_outline(outline: Outline, resolution: int) -> Tensor:
     """The signed distance to the outline in a smaller picture, in widths of the picture."""
     step = max(round(outline.coverage.size**0.5 / (tuning.PIXELS_PER_CELL * resolution)), 1)
     coverage = avg_pool2d(torch.from_numpy(outline.coverage)[None], step, ceil_mode=True)[0].numpy()
-    inside = coverage > 0.3  # under a half, so that a line thinner than these pixels stays whole
+    inside = coverage > tuning.INSIDE
     if inside.all() or not inside.any():
         return torch.full(inside.shape, -1.0 if inside.any() else 1.0)
     rim = binary_dilation(inside) & binary_dilation(~inside)
     distance = (distance_transform_edt(~rim) + 0.5) * np.where(inside, -1, 1)
-    distance = np.where(abs(distance) < 0.6, 0.4 - coverage, distance)
+    distance = np.where(abs(distance) < tuning.HALF_CELL, tuning.EDGE_COVERAGE - coverage, distance)
     return torch.from_numpy((distance - tuning.RIM / step) / inside.shape[1]).float()
 
 
@@ -67,14 +67,14 @@ class Hull:
             core = ((held & seen)[agreeing].sum(0) >= share * voters) & (2 * voters > agreeing.sum())
             if core.any():
                 dissent = missed[:, core].float().mean(1)
-                agreeing = dissent <= 3 * dissent.median() + 0.02
+                agreeing = dissent <= tuning.DISSENT_FACTOR * dissent.median() + tuning.LEAST_DISSENT
         self.agreeing = agreeing.nonzero().flatten().tolist()
 
     def distance(self, points: Tensor) -> Tensor:
         """Roughly the signed distance to the hull, which ends at the bounds and where few cameras look."""
         distances = self._distances(points)
         outermost = distances.topk(1 + int(tuning.FORGIVEN_SHARE * len(distances)), 0).values[-1]
-        unwatched = 0.25 - (distances > -1).float().mean(0)
+        unwatched = tuning.FEWEST_WATCHING - (distances > -1).float().mean(0)
         return torch.maximum(torch.maximum(outermost, unwatched), length(points) - BOUND)
 
     def shows_alone(self, points: Tensor, width: float) -> Tensor:
@@ -86,7 +86,8 @@ class Hull:
 
     def shadows(self, lattice: Lattice) -> list[Tensor]:
         """Where the hull shows in each view's map, give or take a cell of `lattice`."""
-        skin = lattice.corner + (lattice.values.abs() < 0.6 * lattice.spacing).nonzero().T * lattice.spacing
+        nodes = (lattice.values.abs() < tuning.HALF_CELL * lattice.spacing).nonzero().T
+        skin = lattice.corner + nodes * lattice.spacing
         shadows = []
         for view, distance in enumerate(self.maps):
             place, depth = self._project(view, skin)
@@ -115,9 +116,8 @@ def imprint(sdf: GridSDF, target: Lattice) -> None:
     for level, cells in enumerate(grid.resolutions):
         grid.active = level + 1
         corners = (torch.arange(-1, cells + 1, device=grid.table.device) * last // cells).clamp(0, last)
-        near = target.values[corners][:, corners][:, :, corners].abs() < (
-            3 * 2 / cells if cells > tuning.DENSE_LEVEL else 9
-        )
+        band = tuning.DETAIL_CELLS * 2 / cells if cells > tuning.DENSE_LEVEL else np.inf
+        near = target.values[corners][:, corners][:, :, corners].abs() < band
         nodes = near.nonzero().T
         if not nodes.numel():
             continue

@@ -15,6 +15,9 @@ from iron_mi.training.pixels import Targets
 from iron_mi.training.tuning import objective as tuning
 
 MID_GREY = 0.25
+PLAIN_GAMMA = 2.2
+SSIM_SIGMA, SSIM_C1, SSIM_C2 = 1.5, 0.01**2, 0.03**2
+"""As Wang et al. define it."""
 
 
 def mean_of(values: mi.Float) -> mi.Float:
@@ -33,7 +36,7 @@ class Encoding(NamedTuple):
 
     @property
     def scale(self) -> float:
-        return self.gamma / 2.2 * MID_GREY ** (1 / 2.2 - 1 / self.gamma)
+        return self.gamma / PLAIN_GAMMA * MID_GREY ** (1 / PLAIN_GAMMA - 1 / self.gamma)
 
     def toe_for(self, noise: float) -> float:
         """The toe, raised until `noise` at black is no more than a usual error."""
@@ -43,7 +46,7 @@ class Encoding(NamedTuple):
         """For pixels of a colour. Its weakest channel holds haze and chroma noise, which must not count for most."""
         return (
             Encoding(self.gamma, self.toe + tuning.CROSSTALK * dr.maximum(dr.max(colour), 0))
-            if self.gamma > 2.2
+            if self.gamma > PLAIN_GAMMA
             else self
         )
 
@@ -62,7 +65,7 @@ def _halving(side: int, deviation: float, memory: Memory, device: torch.device) 
 class TileLosses:
     def __init__(self, side: int, levels: int, memory: Memory, device: torch.device) -> None:
         self.halvings = [_halving(-(-side >> level), 1.0, memory, device) for level in range(levels - 1)]
-        self.window = _halving(side, 1.5, memory, device)
+        self.window = _halving(side, SSIM_SIGMA, memory, device)
 
     def pyramid(self, difference: mi.Color3f) -> list[mi.Float]:
         """The mean squared difference at each level of a Gaussian pyramid."""
@@ -74,16 +77,16 @@ class TileLosses:
         return [mean_of(dr.mean(term, axis=0)) for term in terms]
 
     def dissimilarity(self, a: mi.Color3f, b: mi.Color3f) -> mi.Float:
-        """1 − SSIM with a Gaussian window of σ = 1.5, at every second pixel."""
+        """1 − SSIM with a Gaussian window, at every second pixel."""
         planes = self.window([*a, *b, *(a * a + b * b), *(a * b)])
         mean_a, mean_b, squares, product = (mi.Color3f(*planes[i : i + 3]) for i in range(0, 12, 3))
         means, mean_squares = mean_a * mean_b, mean_a * mean_a + mean_b * mean_b
-        luminance = (2 * means + 0.01**2) / (mean_squares + 0.01**2)
-        structure = (2 * (product - means) + 0.03**2) / (squares - mean_squares + 0.03**2)
+        luminance = (2 * means + SSIM_C1) / (mean_squares + SSIM_C1)
+        structure = (2 * (product - means) + SSIM_C2) / (squares - mean_squares + SSIM_C2)
         return mean_of(1 - dr.mean(luminance * structure, axis=0))
 
 
 def beyond_outline(opacity: mi.Float, targets: Targets) -> mi.Float:
     """By how much the opacity falls short of a certain outline or covers the room, beyond what blur explains."""
-    covering = dr.select(targets.unlit, 0.5 * dr.maximum(opacity - tuning.OUTLINE_SLACK, 0), 0)
+    covering = dr.select(targets.unlit, tuning.COVERING * dr.maximum(opacity - tuning.OUTLINE_SLACK, 0), 0)
     return dr.maximum(targets.outline - tuning.OUTLINE_SLACK - opacity, 0) + covering

@@ -12,13 +12,11 @@ from torch.optim.adam import adam
 from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.materials import GridMaterials
 from iron_mi.training.grid_adam import GridAdam
-from iron_mi.training.tuning.descent import REAL_OFFSET
+from iron_mi.training.tuning import descent as tuning
 from iron_mi.training.tuning.settings import Learning, Rates
 
 if TYPE_CHECKING:
     from iron_mi.training.problem import Problem
-
-USUAL_CELLS = 128
 
 
 class Group(NamedTuple):
@@ -60,7 +58,7 @@ class Optimiser:
         least = problem.settings.shape_pixels, problem.settings.material_pixels
         self.finest_shape, self.finest_material = (2 / (pixels * problem.footprint) for pixels in least)
         networks = [network for network in model.materials.children() if not isinstance(network, GridEncoding)]
-        offset_unit = problem.distance * (REAL_OFFSET if problem.is_real else 1)
+        offset_unit = problem.distance * (tuning.REAL_OFFSET if problem.is_real else 1)
         self.groups = [
             Group(
                 [weights for name, weights in model.sdf.named_parameters() if name != "grid.table"],
@@ -85,6 +83,7 @@ class Optimiser:
     @torch.no_grad()
     def step(self, rates: Rates, doubt: float = 0.0) -> None:
         """Move all but the grids. Corrections shrink by `doubt` times their rate, which keeps needless ones at zero."""
+        beta1, beta2 = tuning.SMALL_BETAS
         for group in self.groups:
             rate, moving = group.rate(rates), [weights for weights in group.weights if weights.grad is not None]
             if rate and moving:
@@ -92,7 +91,7 @@ class Optimiser:
                 # The class of this function would import torch's compiler, which takes seconds.
                 adam(
                     list(moving), [weights.grad for weights in moving], means, squares, [], steps, fused=True,  # type: ignore[misc]
-                    amsgrad=False, beta1=0.9, beta2=0.99, lr=rate, weight_decay=0.0, eps=1e-12, maximize=False,
+                    amsgrad=False, beta1=beta1, beta2=beta2, lr=rate, weight_decay=0.0, eps=1e-12, maximize=False,
                 )  # fmt: skip
             for weights in moving:
                 weights.grad = None
@@ -140,7 +139,7 @@ def _by_level(grid: GridEncoding, features: Iterable[Learning], progress: float)
     table = [
         [
             (feature.rate * (feature.cells[0] <= cells <= feature.cells[1] and progress >= feature.start),
-             feature.decay * (cells / USUAL_CELLS) ** 0.5, feature.floor)
+             feature.decay * (cells / tuning.DECAY_CELLS) ** 0.5, feature.floor)
             for cells in grid.resolutions
         ]
         for feature in features

@@ -61,7 +61,7 @@ def _quadratic(coefficients: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.nda
 
 def _deviation(residuals: np.ndarray) -> float:
     """From the upper tail, since noise near black is clipped and quantised."""
-    middle, high = np.quantile(residuals, [0.5, 0.977])
+    middle, high = np.quantile(residuals, [0.5, 0.977])  # two deviations apart
     return float(high - middle) / 2
 
 
@@ -74,7 +74,7 @@ def _fit_backdrop(grey: _Grey) -> Backdrop:
     raw, smooth = grey.values[grey.centres][band], grey.blocks[band]
     terms, residuals = np.stack(_terms(x[band], y[band]), 1).astype(float), smooth - np.median(smooth)
     for _ in range(3):
-        plain = abs(residuals) <= 3 * np.quantile(abs(residuals), 0.7) + 1e-7
+        plain = abs(residuals) <= tuning.PLAIN_FACTOR * np.quantile(abs(residuals), tuning.PLAIN_QUANTILE) + 1e-7
         coefficients = np.linalg.lstsq(terms[plain].T @ terms[plain], smooth[plain] @ terms[plain], rcond=1e-8)[0]
         residuals = smooth - terms @ coefficients
     return Backdrop(coefficients, _deviation(raw - smooth), _deviation(residuals))
@@ -99,7 +99,7 @@ def _lit_outline(grey: _Grey, room: Backdrop, floor: float) -> Outline:
     lit = above > tuning.DEVIATIONS * np.hypot(room.noise, room.smooth_noise) + floor
     faint = minimum_filter(smooth > faintest, tuning.SMOOTHING) & ~lit
     # The lens spreads an edge over a few pixels, each about as bright, beside its inner neighbour, as it is covered.
-    rim = lit & ~minimum_filter(lit | faint, 5)
+    rim = lit & ~minimum_filter(lit | faint, tuning.RIM_WIDTH)
     coverage = (lit | faint).astype(np.float32)
     coverage[rim] = above[rim] / maximum_filter(above, 3)[rim]
     outline.coverage[window] = np.maximum(outline.coverage[window], coverage)

@@ -16,9 +16,9 @@ from torch.nn.functional import max_pool2d
 from iron_mi.capture.model import Photographs
 from iron_mi.fields.spline_kernels import arrays_on
 from iron_mi.kernels.memory import Memory, plain
-from iron_mi.training.error_map import CELL
+from iron_mi.training.tuning import photographs as tuning
+from iron_mi.training.tuning.descent import ERROR_CELL
 
-BLACK = 1e-3
 COVERED, UNLIT = 127, -1
 """The marks of a pixel that the object certainly fills, and of one that looks like the room."""
 
@@ -92,11 +92,12 @@ class Pixels:
 
     def mark(self, view: int, marks: Tensor) -> None:
         self._marks_of(view).copy_(marks)
+        vars(self).pop("outlined_cells", None)
 
     @cached_property
     def outlined_cells(self) -> Tensor:
-        """1 for each cell that holds a pixel which is certainly the object's. Read it once every view is marked."""
-        pooled = (max_pool2d(self._marks_of(view)[None], CELL, ceil_mode=True) for view in range(len(self.views)))
+        """1 for each cell that holds a pixel which is certainly the object's."""
+        pooled = (max_pool2d(self._marks_of(view)[None], ERROR_CELL, ceil_mode=True) for view in range(len(self.views)))
         return (torch.cat([cells.flatten() for cells in pooled]) > COVERED // 2).float()
 
     def border_levels(self) -> tuple[Tensor, Tensor]:
@@ -106,10 +107,10 @@ class Pixels:
             image = self.photographs.image(index)
             border = _recorded_border(image).astype(np.float32)
             colours = border[:, :3].clip(0) * (not self.photographs.masked[index])
-            levels.append(np.quantile(colours, [0.5, 0.7, 0.995], axis=0))
+            levels.append(np.quantile(colours, tuning.BORDER_QUANTILES, axis=0))
         typical, most, brightest = torch.tensor(np.array(levels), dtype=torch.float32).unbind(1)
         # What is bright on the border of a few otherwise black pictures is the object.
-        if most.max() < BLACK and brightest.amax(1).median() < BLACK:
+        if most.max() < tuning.BLACK_BORDER and brightest.amax(1).median() < tuning.BLACK_BORDER:
             brightest = brightest.median(0).values.expand_as(brightest)
         return typical, brightest
 
@@ -117,5 +118,5 @@ class Pixels:
         """The mean of the pixels weighted by themselves, so that a dark or masked room does not count."""
         sparse = (self.photographs.image(index)[::8, ::8].astype(np.float32).clip(0) for index in self.views)
         grey = np.concatenate([(image[..., :3].mean(-1) * image[..., 3]).ravel() for image in sparse])
-        grey = grey.clip(0, np.quantile(grey[grey > 0], 0.99))
+        grey = grey.clip(0, np.quantile(grey[grey > 0], tuning.HIGHLIGHT_QUANTILE))
         return float(np.square(grey).sum() / grey.sum())

@@ -63,7 +63,9 @@ def leaving_hull(seen: Seen, outside: mi.Float, slack: mi.Float, black: mi.Bool)
 
     Shading that the model cannot explain must not outvote the outlines, and a black part shows little else.
     """
-    sunk = dr.select((outside > -tuning.DENT) & black, dr.clip(-outside - 0.5 * slack, 0, tuning.FULL_PUSH), 0)
+    sunk = dr.select(
+        (outside > -tuning.DENT) & black, dr.clip(-outside - tuning.DENT_SLACK * slack, 0, tuning.FULL_PUSH), 0
+    )
     return (dr.clip(outside - slack, 0, tuning.FULL_PUSH) - sunk) * _outwards(seen)
 
 
@@ -89,7 +91,7 @@ def roughness_range(alpha: mi.Float) -> mi.Float:
 
 def _partner_of(material: Material, pairs: Pairs) -> Material:
     other = Material(*map(pairs.other, material))
-    return other._replace(alpha=dr.maximum(other.alpha, 0.01))
+    return other._replace(alpha=dr.maximum(other.alpha, 0.01))  # a missing partner's is zero
 
 
 def uneven_finish(material: Material, pairs: Pairs, plainness: mi.Float) -> mi.Float:
@@ -100,10 +102,10 @@ def uneven_finish(material: Material, pairs: Pairs, plainness: mi.Float) -> mi.F
     """
     other = _partner_of(material, pairs)
     ratio = dr.log((look(material) + tuning.ALIKE_BLACK) / (look(other) + tuning.ALIKE_BLACK))
-    alike = dr.exp(-2 * dr.mean(dr.square(ratio), axis=0))
+    alike = dr.exp(-tuning.LIKENESS * dr.mean(dr.square(ratio), axis=0))
     apart = mi.Vector2f(dr.sqrt(material.alpha) - dr.sqrt(other.alpha), material.metallic - other.metallic)
     own, others = (brightness(part.alpha, *dr.detach((part.metallic, part.matte))) for part in (material, other))
-    step = plainness * (ratio - dr.log(own / others)) * dr.detach(1 - dr.abs(apart.y)) ** 4
+    step = plainness * (ratio - dr.log(own / others)) * dr.detach(1 - dr.abs(apart.y)) ** tuning.METAL_CONTRAST
     costs = dr.squared_norm(apart * alike), dr.mean(dr.square(step * alike), axis=0)
     return pairs.cost(sum(_soft_length(cost, tuning.FINISH_STEP) for cost in costs))
 

@@ -26,11 +26,10 @@ from iron_mi.training.pixels import Pixels
 from iron_mi.training.rig import Rig
 from iron_mi.training.sculpting import level_within
 from iron_mi.training.surroundings import Room, Support
+from iron_mi.training.tuning import photographs as tuning
 from iron_mi.training.tuning.edits import FINE_CELLS
 from iron_mi.training.tuning.first_shape import FEWEST_POINTS
 from iron_mi.training.tuning.settings import Settings
-
-POINTS_TO_PROJECT, MOST_POINTS = 30_000, 60_000
 
 
 class Problem(nn.Module):
@@ -77,7 +76,7 @@ class Problem(nn.Module):
         self.register_buffer("trusted", torch.ones(len(views), dtype=torch.bool))
         rows = model.sdf.grid.starts[level_within(model.sdf, FINE_CELLS) + 1] if isinstance(model.sdf, GridSDF) else 0
         self.register_buffer("carving", torch.zeros(rows, 1))
-        self.matched, self.cleared = Cloud(MOST_POINTS), Cloud(MOST_POINTS)
+        self.matched, self.cleared = Cloud(tuning.MOST_POINTS), Cloud(tuning.MOST_POINTS)
         """Points that stereo found on the surface, and points that it saw through."""
         self.register_buffer("surveyed_flash", torch.tensor(0.0))
         self.register_buffer("usual_pixel", torch.tensor(0.0))
@@ -109,9 +108,8 @@ class Problem(nn.Module):
     @property
     def black(self) -> float:
         """The look below which a surface's shading is lost in noise and in the steps of the file."""
-        return (
-            (self.settings.black + 3 * self.noise) * math.pi * self.distance**2 / self.model.lighting.intensity.item()
-        )
+        pixel = self.settings.black + tuning.NOISE_FLOOR * self.noise
+        return pixel * math.pi * self.distance**2 / self.model.lighting.intensity.item()
 
     def _shows_shading(self, points: Tensor) -> Tensor:
         return self.model.looks(points).amax(0) > self.black
@@ -132,7 +130,8 @@ class Problem(nn.Module):
 
     def _on_object(self, unit: Tensor) -> Tensor:
         floor = self.model.sdf.floor
-        return unit[:, (unit.norm(dim=0) < 0.95) & (floor[:3] @ unit - floor[3] > self.settings.support_clearance)]
+        above = floor[:3] @ unit - floor[3] > self.settings.support_clearance
+        return unit[:, above & (unit.norm(dim=0) < tuning.OUTERMOST_POINT)]
 
     def _follow_outlines(self, outlines: Outlines) -> None:
         self.noise, resolution = outlines.noise, max(self.settings.fields.sdf_levels)
@@ -143,8 +142,8 @@ class Problem(nn.Module):
     @torch.no_grad()
     def guess(self) -> None:
         """Give the unknowns their first values."""
-        # The nearer side of a typical object, seen at a typical angle.
-        power = self.brightness * max(self.distance - 0.4, 0.3) ** 2 * math.pi / INITIAL_BRIGHTNESS
+        distance = max(self.distance - tuning.NEARER_SIDE, tuning.LEAST_DISTANCE)
+        power = self.brightness * distance**2 * math.pi / INITIAL_BRIGHTNESS
         self.model.lighting.log_power.fill_(math.log(power))
         if self.toned and self.settings.calibrate:
             self.model.lighting.response.copy_(torch.tensor(self.settings.usual_tone))
@@ -173,7 +172,8 @@ class Problem(nn.Module):
     @torch.no_grad()
     def cells_showing(self, points: Tensor) -> Tensor:
         """1 for each cell of the error map that holds one of 3×N points."""
-        cells, points = torch.zeros_like(self.errors.error), points[:, :: points.shape[1] // POINTS_TO_PROJECT + 1]
+        cells = torch.zeros_like(self.errors.error)
+        points = points[:, :: points.shape[1] // tuning.POINTS_TO_PROJECT + 1]
         for view, projection in enumerate(self.rig.projections()):
             image = torch.addmm(projection[:, 3:], projection[:, :3], points)
             size = self.pixels.size[:, view, None]
@@ -196,4 +196,5 @@ class Problem(nn.Module):
             self.rig.hold_frame()
         lighting.flash_offset[2] = 0  # along the axis it would trade against exposure and depth
         lighting.ambient[0].clamp_(min=0)
-        lighting.ambient[1:].clamp_(-1.5 * lighting.ambient[0], 1.5 * lighting.ambient[0])
+        most = tuning.AMBIENT_CONTRAST * lighting.ambient[0]
+        lighting.ambient[1:].clamp_(-most, most)

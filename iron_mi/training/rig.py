@@ -96,8 +96,8 @@ class Rig(nn.Module):
         """If the typical camera has moved by less than `least`, so little is noise."""
         moved = torch.cat([self.orbit, self.shift], 1).norm(dim=1, keepdim=True)
         if moved.median() < least:
-            self.orbit.mul_(moved > 3 * least)
-            self.shift.mul_(moved > 3 * least)
+            self.orbit.mul_(moved > tuning.REAL_MOVE * least)
+            self.shift.mul_(moved > tuning.REAL_MOVE * least)
 
     @torch.no_grad()
     def hold_frame(self) -> None:

@@ -55,11 +55,11 @@ def fine_nodes(sdf: GridSDF) -> Tensor:
 
 def make_empty(sdf: GridSDF, chosen: Tensor) -> Tensor:
     """Returns 3×N points well within the chosen nodes that were solid."""
-    return _impose(sdf, chosen, 1, 0.5)
+    return _impose(sdf, chosen, 1, tuning.EMPTY_MARGIN)
 
 
 def make_solid(sdf: GridSDF, chosen: Tensor) -> None:
-    _impose(sdf, chosen, -1, 1.5)
+    _impose(sdf, chosen, -1, tuning.SOLID_MARGIN)
 
 
 @torch.no_grad()

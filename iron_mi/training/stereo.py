@@ -25,6 +25,8 @@ from iron_mi.training.studio import Studio
 from iron_mi.training.textures import UNIT, texture_of
 from iron_mi.training.tuning import stereo as tuning
 
+BEYOND_ANY_ANGLE = 4
+
 
 class Stereo:
     def __init__(self, studio: Studio) -> None:
@@ -53,7 +55,7 @@ class Stereo:
         `wanted` tells at which of 3×N points of the proxy mesh to look.
         """
         found: list[Tensor] = []
-        left = 4 + torch.rand_like(self.angles[0])
+        left = BEYOND_ANY_ANGLE + torch.rand_like(self.angles[0])
         while budget > 0 and len(found) < len(self.views):
             view = int(left.argmax())
             left = torch.minimum(left, self.angles[view])
@@ -71,11 +73,11 @@ class Stereo:
     def _match_view(self, view: int, wanted: Callable[[Tensor], Tensor] | None) -> tuple[Tensor, int]:
         """7×N: the points, where their rays meet the mesh and whether they are grainy; and how many were tried."""
         texture, eye, to_ray = self.textures[view], self.eyes[view, :, None], self.cameras[view, :, :3].inverse()
-        angles, others = (self.angles[view] + 4 * (self.angles[view] < math.radians(tuning.LEAST_ANGLE))).topk(
-            tuning.NEIGHBOURS, largest=False
-        )
+        too_near = self.angles[view] < math.radians(tuning.LEAST_ANGLE)
+        angles, others = (self.angles[view] + BEYOND_ANY_ANGLE * too_near).topk(tuning.NEIGHBOURS, largest=False)
         step = self.footprint * float((tuning.DISPARITY / angles.mean()).clamp(*tuning.STEPS))
-        place = (avg_pool2d(texture.values.abs().float()[None], tuning.BLOCK)[0] > UNIT / 4).nonzero().T.flip(0)
+        contrast = avg_pool2d(texture.values.abs().float()[None], tuning.BLOCK)[0]
+        place = (contrast > tuning.LEAST_TEXTURE * UNIT).nonzero().T.flip(0)
         rays = to_ray @ pad((place + 0.5) * tuning.BLOCK, (0, 0, 0, 1), value=1)
         depth, hit = self._trace(eye, rays)
         if wanted is not None:

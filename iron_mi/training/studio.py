@@ -24,6 +24,7 @@ from iron_mi.training.pixels import Targets
 from iron_mi.training.problem import Problem
 from iron_mi.training.recorder import Recorder
 from iron_mi.training.tiling import Tiling
+from iron_mi.training.tuning.descent import FAINTEST_FILL
 from iron_mi.training.tuning.edits import FINE_CELLS
 
 
@@ -119,7 +120,7 @@ class Studio:
         )
         view, pixel = tiling.places(view, centre)
         targets = problem.pixels.read(view, pixel)
-        filled = dr.maximum(targets.outline / (opacity + 0.02), 1) if solid else 1
+        filled = dr.maximum(targets.outline / (opacity + FAINTEST_FILL), 1) if solid else 1
         colour = self.recorder.record(
             mi.Color3f(red, green, blue) * filled, sum(ground, opacity * filled), view, pixel, targets
         )

@@ -98,7 +98,7 @@ class SurfaceStage(Stage):
         """Move the hollows, and bring the proxy mesh up to date. The slower the shape moves, the longer that lasts."""
         settings, carved = self.settings, False
         if progress < settings.carving_share:
-            tilt = settings.carving_tilt * (1 - progress / settings.carving_share) ** 0.5
+            tilt = settings.carving_tilt * (1 - progress / settings.carving_share) ** tuning.CARVING_FADE
             carved = self.hollows.carve(self.studio.scene, tilt, self.problem.carving)
         slowing = settings.shape_rate[0] / between(settings.shape_rate, progress)
         if carved or turn % int(slowing**tuning.PROXY_PATIENCE) == 0:

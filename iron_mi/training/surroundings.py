@@ -19,6 +19,7 @@ from iron_mi.kernels.memory import Leaf, Memory, packet
 from iron_mi.kernels.table import Table
 from iron_mi.plugins.crossing import to_torch
 from iron_mi.plugins.plastic import Material, Plastic
+from iron_mi.training.tuning import photographs as tuning
 
 
 def _sheet(*resolutions: int) -> GridEncoding:
@@ -33,8 +34,6 @@ class Room(nn.Module):
     """
 
     levels: Tensor
-    VIEW_CELLS = 8, 48
-    SHARED_CELLS = 4, 32, 256
 
     def __init__(self, typical: Tensor, ceiling: Tensor) -> None:
         """Both are linear colours, V×3. The pictures hold square roots."""
@@ -42,9 +41,9 @@ class Room(nn.Module):
         self.is_black, self.across = bool(ceiling.max() < 1e-5), math.isqrt(len(typical) - 1) + 1
         levels = nn.functional.pad(torch.stack([typical, ceiling], 1).sqrt(), (0, 1))
         self.register_buffer("levels", levels, persistent=False)
-        self.of_view = _sheet(*(self.across * cells for cells in self.VIEW_CELLS))
+        self.of_view = _sheet(*(self.across * cells for cells in tuning.VIEW_CELLS))
         """The views' pictures, side by side."""
-        self.with_camera = _sheet(*self.SHARED_CELLS)
+        self.with_camera = _sheet(*tuning.BACKDROP_CELLS)
 
     def share(self, memory: Memory) -> list[Table]:
         self._levels, self._across = memory.share(self.levels), memory.share(self.levels.new_tensor([self.across]))
@@ -57,7 +56,7 @@ class Room(nn.Module):
         levels, across = packet(self._levels.values, view, 8), self._across[0]
         row = dr.floor((mi.Float(view) + 0.5) / across)
         # The last coarse cell stays empty, so that no node is in two pictures.
-        place = mi.Point2f(mi.Float(view) - row * across, row) + position * (1 - 1 / self.VIEW_CELLS[0])
+        place = mi.Point2f(mi.Float(view) - row * across, row) + position * (1 - 1 / tuning.VIEW_CELLS[0])
         own, shared = (
             t.read(2 * p - 1, [VALUE], active)[0] for t, p in zip(self._tables, (place / across, position), strict=True)
         )
@@ -70,17 +69,10 @@ class Support(nn.Module):
     """The plane of the SDF's floor, with a texture out to the horizon that turns transparent where the table ends."""
 
     level: Tensor
-    CELLS = 8, 48, 256, 768
-    NEAR = 1.5
-    """Half of the texture's width goes to points within this distance."""
-    THICKNESS = 0.03
-    """Of the slab that it becomes if it is kept."""
-    FIRM, FADING = 8.0, 4.0
-    """The logit of its opacity starts as FIRM − FADING·distance: under the object there must be something."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.sheet = _sheet(*self.CELLS)
+        self.sheet = _sheet(*tuning.SUPPORT_CELLS)
         """Its colour, as in `GridMaterials`, and the logit of its opacity."""
         self.finish = nn.Parameter(torch.zeros(2))
         """The logits of its roughness and of how matte it is."""
@@ -104,34 +96,34 @@ class Support(nn.Module):
     def material(self, point: mi.Point3f, active: mi.Bool) -> tuple[Material, mi.Float]:
         flat = mi.Frame3f(self.plane()[0]).to_local(dr.detach(point)).xy
         distance = dr.norm(flat)
-        *colour, logit = self._table.read(flat / (self.NEAR + distance), [VALUE], active)[0]
+        *colour, logit = self._table.read(flat / (tuning.SUPPORT_NEAR + distance), [VALUE], active)[0]
         rough, matte, log_scale, level, *_ = spread(self._leaf.array, 0, active, dr.width(point))
         alpha, matte, scale = roughness(rough), sigmoid(matte), dr.exp(log_scale)
         look = level * look_of(mi.Color3f(*colour))
         diffuse = albedo_of(look, 1 / scale, alpha, 0.0, matte) * scale
-        opacity = sigmoid(logit + dr.maximum(self.FIRM - self.FADING * distance, 0))
+        opacity = sigmoid(logit + dr.maximum(tuning.SUPPORT_FIRM - tuning.SUPPORT_FADING * distance, 0))
         return Material(diffuse, mi.Color3f(1), alpha, mi.Float(0), matte), opacity
 
     @torch.no_grad()
     def looks(self) -> Tensor:
         """3×N, on a ring round the object."""
         angle = torch.linspace(0, 2 * math.pi, 256, device=self.finish.device)
-        ring = torch.stack([angle.cos(), angle.sin()]) / (self.NEAR + 1)
+        ring = torch.stack([angle.cos(), angle.sin()]) / (tuning.SUPPORT_NEAR + 1)
         return self.level * look_of(self.sheet.summed(ring)[:3])
 
     def brightest(self) -> Tensor:
-        return self.looks().amax(0).quantile(0.75)
+        return self.looks().amax(0).quantile(tuning.SUPPORT_BRIGHTEST)
 
     @torch.no_grad()
     def join(self, model: Model) -> None:
         """Make the part within the bounds a slab of the model."""
         floor, materials = model.sdf.floor, model.materials
-        floor[4] = self.THICKNESS
+        floor[4] = tuning.SLAB_THICKNESS
         if isinstance(materials, GridMaterials):
             axis = torch.linspace(-1, 1, materials.grid.resolutions[-1], device=floor.device)
             flat, frame = torch.cartesian_prod(axis, axis).T, mi.Frame3f(mi.Vector3f(floor[:3].tolist()))
             points = to_torch([*frame.s, *frame.t]).view(2, 3).T @ flat + floor[:3, None] * floor[3]
-            colours, inside = self.sheet.summed(flat / (self.NEAR + length(flat)))[:3], length(points) < 1
+            colours, inside = self.sheet.summed(flat / (tuning.SUPPORT_NEAR + length(flat)))[:3], length(points) < 1
             materials.cover(
                 points[:, inside], colour_of(self.level * look_of(colours[:, inside])), roughness(self.finish[0])
             )

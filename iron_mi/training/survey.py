@@ -68,7 +68,7 @@ def _sightings(studio: Studio, points: Tensor, normals: Tensor) -> _Sightings:
     tiles = Tiles(studio.cameras.array, mi.UInt32(index), dr.zeros(mi.Point2f, len(views)), 1, 1.0)
     view, pixel, eye = take(tiles.view, tile), mi.Point2i(dr.floor(tiles.project(tile, point))), tiles.eye(tile)
     targets, cosine = studio.problem.pixels.read(view, pixel), dr.dot(dr.normalize(eye - point), normal)
-    clear = (cosine > 0) & targets.valid & (targets.mask > 0.9)
+    clear = (cosine > 0) & targets.valid & (targets.mask > tuning.WHOLE_PIXEL)
     clear &= World(studio.scene).reaches(point + tuning.CLEARANCE * normal, eye, clear) > 0
     return _Sightings(view, pixel, targets, cosine, dr.squared_norm(eye - point), clear)
 
@@ -96,9 +96,11 @@ def _median_between(seen: Observations, low: float, high: float) -> Tensor:
 def _groups(looks: Tensor, floor: float) -> Tensor:
     """By lightness and hue."""
     red, green, blue = (looks + floor).log()
-    features = torch.stack([(red + green + blue) / 3, 2 * (red - green), 2 * (blue - green)])
+    features = torch.stack(
+        [(red + green + blue) / 3, tuning.HUE_WEIGHT * (red - green), tuning.HUE_WEIGHT * (blue - green)]
+    )
     with warnings.catch_warnings(action="ignore"):  # a plain object leaves groups empty
-        jittered = (features + 0.01 * torch.randn_like(features)).T.double().cpu().numpy()
+        jittered = (features + tuning.JITTER * torch.randn_like(features)).T.double().cpu().numpy()
         labels = kmeans2(jittered, tuning.GROUPS, minit="++", rng=0)[1]
     return torch.from_numpy(labels).long().to(looks.device)
 
@@ -128,7 +130,7 @@ def _curves(seen: Observations, looks: Tensor, group: Tensor, floor: float) -> C
     counts = slot.bincount(minlength=tuning.GROUPS * bins)
     medians = [part.median(1).values if part.numel() else part.new_ones(7) for part in values.split(counts.tolist(), 1)]
     reflected, clipped, degrees = torch.stack(medians, 1).view(7, tuning.GROUPS, bins).split(3)
-    weights = (counts >= tuning.FEWEST_IN_BIN) * (counts / (counts + 4 * tuning.FEWEST_IN_BIN))
+    weights = (counts >= tuning.FEWEST_IN_BIN) * (counts / (counts + tuning.HALF_WEIGHT))
     weights = weights.view(tuning.GROUPS, bins) * torch.where(degrees[0] > tuning.GRAZING, tuning.GRAZING_WEIGHT, 1)
     return Curves(typical, reflected, clipped > 0, degrees[0], weights)
 
@@ -190,7 +192,7 @@ def survey(studio: Studio, earlier: float = 0.0) -> Survey | None:
     if known.sum() < tuning.GROUPS * tuning.FEWEST_IN_BIN:
         return None
     seen, looks = Observations(*(part[..., known] for part in seen)), looks[:, known].relu()
-    floor = (1e-3 + problem.noise) * math.pi * problem.distance**2
+    floor = (tuning.FAINTEST + problem.noise) * math.pi * problem.distance**2
     group = _groups(looks, floor)
     curves = _curves(seen, looks, group, floor)
 
@@ -201,7 +203,8 @@ def survey(studio: Studio, earlier: float = 0.0) -> Survey | None:
         if alpha <= tuning.ROUGHEST_METAL and problem.settings.fields.metals
     ]
     table = looks.new_tensor(kinds).T
-    intensities = (looks.mean(0).quantile(0.9) + floor) * torch.logspace(*tuning.FLASHES, device=looks.device)
+    bright = looks.mean(0).quantile(tuning.BRIGHT_QUANTILE)
+    intensities = (bright + floor) * torch.logspace(*tuning.FLASHES, device=looks.device)
     costs, albedos = _costs(curves, table, intensities, floor)
     least, kind = costs.clamp(min=tuning.LEAST_MISFIT).min(2)  # a group without sightings has no misfit at all
     sizes = group.bincount(minlength=tuning.GROUPS) / len(group)
@@ -226,13 +229,12 @@ def adopt_survey(studio: Studio, repaint: bool) -> None:
         return
     if repaint:
         # Steps of colour suit a usual look. On a much darker one they would overshoot black, and never come back.
-        power = (
-            found.looks.amax(0).quantile(tuning.USUAL_QUANTILE).clamp(min=1e-3 * found.intensity) / INITIAL_BRIGHTNESS
-        )
+        usual = found.looks.amax(0).quantile(tuning.USUAL_QUANTILE)
+        power = usual.clamp(min=tuning.DARKEST_USUAL * found.intensity) / INITIAL_BRIGHTNESS
         if problem.support is not None:
             problem.support.level.mul_(lighting.log_power.data.exp() / power)
         lighting.log_power.data.copy_(power.log())
-        materials.paint(found.points, found.looks.clamp(min=1e-4 * found.intensity) / power)
+        materials.paint(found.points, found.looks.clamp(min=tuning.DARKEST_LOOK * found.intensity) / power)
     materials.finish(found.points, found.alpha, found.metallic, found.matte)
     lighting.log_albedo_scale.data.copy_(lighting.log_power.data - math.log(found.intensity))
     problem.surveyed_flash.fill_(found.intensity)

@@ -108,7 +108,7 @@ class Trainer:
                 loss = self.stage.round(position.step, position.progress)
             if not math.isfinite(loss):
                 raise FitError("the loss is not finite")
-            mean = loss if mean is None else 0.9 * mean + 0.1 * loss
+            mean = loss if mean is None else mean + (1 - tuning.CURVE_MEMORY) * (loss - mean)
             now = time.monotonic()
             spent, clock = now - clock, now
             position.step += self.problem.settings.round_steps

@@ -58,7 +58,7 @@ class VolumeStage(Stage):
         self.follow_surface()
         plastic = self.integrator.plastic
         studio.memory.keep(studio.shape.distance_values(), plastic.transmittance, plastic.reflectance)
-        axis = torch.linspace(-1, 1, 36, device=device)
+        axis = torch.linspace(-1, 1, tuning.BOUNDS_LATTICE, device=device)
         lattice = torch.cartesian_prod(axis, axis, axis).T
         self.in_bounds = problem.cells_showing(lattice[:, length(lattice) < 1])
 
@@ -87,7 +87,7 @@ class VolumeStage(Stage):
     def round(self, number: int, progress: float) -> float:
         problem, settings, errors = self.problem, self.settings, self.problem.errors
         sharpness = between(self.sharpness, progress)
-        shape_cells = max(settings.shape_cells * sharpness, 16)
+        shape_cells = max(settings.shape_cells * sharpness, tuning.FEWEST_CELLS)
         self.studio.open_levels(shape_cells, settings.material_cells * sharpness)
         if number % (2 * tuning.GRID_LIFETIME) == 0 and number and isinstance(problem.model.sdf, GridSDF):
             redistance(problem.model.sdf)
@@ -95,7 +95,7 @@ class VolumeStage(Stage):
             self.follow_surface()
         self.studio.shape.distance_grid()  # a recording could not bring it up to date
         self._weigh(progress)
-        warmth = min(progress / tuning.WARM_UP + 0.01, 1)
+        warmth = min(progress / tuning.WARM_UP + tuning.FIRST_WARMTH, 1)
         shape, material = (between(span, progress) for span in (settings.shape_rate, settings.material_rate))
         if problem.outlined or problem.is_located:
             shape *= warmth
@@ -145,7 +145,7 @@ class VolumeStage(Stage):
         return self.arrange(groups, steps)
 
     def _most_solid(self, points: Tensor, count: int) -> Tensor:
-        candidates = pick(points, 8 * count)
+        candidates = pick(points, tuning.SIGHT_CANDIDATES * count)
         node = ((candidates + 1) / self.grid.spacing).round().long().clamp(0, len(self.grid.values) - 1)
         return candidates[:, self.grid.values[tuple(node)].topk(count, largest=False, sorted=False).indices]
 
@@ -192,10 +192,12 @@ class VolumeStage(Stage):
 
     def _priors_on_probes(self, weights: Weights) -> mi.Float:
         (_, role, distance, slope, normal), count = self.probes(), self.settings.prior_points
-        worth = self.settings.probe_worth if self.problem.settings.priors_on_samples else 1.5 * count
+        own_probes = count + count / 2  # pairs near the surface, and those anywhere
+        worth = self.settings.probe_worth if self.problem.settings.priors_on_samples else own_probes
         shape = weights.eikonal * priors.eikonal(slope)
         shape += dr.select(role == NEAR, weights.smoothness * priors.paired_bending(normal, tuning.SOFT_CREASE), 0)
-        points = dr.select(role == ON_SURFACE, dr.sqrt(distance * distance + 1e-5), priors.blocking(distance))
+        pull = dr.sqrt(distance * distance + tuning.POINT_KNEE_SQUARED)
+        points = dr.select(role == ON_SURFACE, pull, priors.blocking(distance))
         return dr.select(role >= 0, dr.select(role <= ANYWHERE, shape / worth, weights.points * points / count), 0)
 
     def _descend(self, progress: float, shape: float, material: float) -> None:
@@ -203,7 +205,7 @@ class VolumeStage(Stage):
         rates = (
             Rates(shape=tuning.NETWORK_RATE * shape)
             if "shape" in self.optimiser.grids
-            else Rates(shape, material, sharpness=10 * shape)
+            else Rates(shape, material, sharpness=tuning.SHARPNESS_RATE * shape)
         )
         if problem.settings.calibrate:
             if tuning.EXPOSURE_TEST < progress < tuning.CALIBRATION_START:

@@ -28,6 +28,8 @@ DISPARITY, STEPS = 0.65, (1.5, 3.5)
 """How many pixels a neighbour's picture moves from one depth to the next, and that step's limits in pixels."""
 DEPTHS_IN_FRONT, MARGIN, FEWEST_BLOCKS = 8, 24, 25
 """Steps tried before the present surface, pixels kept round the object, and blocks worth a sweep."""
+LEAST_TEXTURE = 0.25
+"""Of full contrast, what a block needs on average to be matched."""
 COSINES = 0.25, 0.96
 """Of rays with the present surface. Head-on lies the highlight, which matches at the centre of curvature."""
 WITNESSES, WITNESSES_IN_HOLLOW, WITNESS_PIXELS = 3, 2, 7
