@@ -5,6 +5,7 @@ These are methods of both. They are not a base class because Mitsuba has another
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -23,6 +24,7 @@ from iron_mi.plugins.crossing import cross
 
 TILE_SAMPLES = 512
 """About how many samples a tile has along its side; it bounds the memory of a render."""
+_log = logging.getLogger("iron_mi")
 
 
 def _cameras(sensor: mi.Sensor) -> mi.Float:
@@ -77,6 +79,8 @@ def render(
 ) -> mi.TensorXf:
     """Render with `integrator.render_tiles` (colour, opacity, AOVs) and develop the sensor's film."""
     sensor = scene.sensors()[sensor] if isinstance(sensor, int) else sensor
+    if sensor.get_medium() is not None or any(shape.is_medium_transition() for shape in scene.shapes()):
+        _log.warning("The flash integrators leave out the scene's media. Use volpath with a point light to see them.")
     film, names = sensor.film(), integrator.aov_names()
     (width, height), channels = film.crop_size(), 4 + len(names)
     image = dr.zeros(mi.Float, width * height * channels)

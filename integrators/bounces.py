@@ -65,13 +65,14 @@ def trace_paths(
             position, carried = lanes.of(flash), lanes.of(throughput)
             reflected = carried * surface.lit_from(position)
             lit = lanes.active & (dr.max(reflected) > 0)
-            reflected *= world.reaches(surface.origin(), position, lit)
+            reflected *= world.reaches(surface.origin(position - surface.si.p), position, lit)
             dr.scatter_add(radiance, reflected, lanes.index, lit, mode=dr.ReduceMode.Direct)
             if bounce + 1 < bounces:
                 first, *square = lanes.of(choice)
                 wo, *lobes = surface.sample(first, mi.Point2f(*square))
                 weight = sum(factor * lobe for factor, lobe in zip(surface.factors(), lobes, strict=True))
-                leaving = surface.origin(), surface.si.to_world(wo), carried * weight * surface.opacity
+                outgoing = surface.ray(wo)
+                leaving = outgoing.o, outgoing.d, carried * weight * surface.opacity
                 for target, value in zip(onward, leaving, strict=True):
                     dr.scatter(target, value, lanes.index, lanes.active, mode=dr.ReduceMode.Permute)
         ray, throughput = mi.Ray3f(*onward[:2]), onward[2]
@@ -87,7 +88,7 @@ def gather_light(
     generator, place = tiles.random(sample, seed)
     stratum = mi.Point2f(place % WINDOW) + mi.Point2f(generator.next_float32(), generator.next_float32())
     wo, diffuse, specular = surface.sample(generator.next_float32(), stratum / WINDOW)
-    ray, alive = mi.Ray3f(surface.origin(), surface.si.to_world(wo)), surface.active & (dr.max(diffuse + specular) > 0)
+    ray, alive = surface.ray(wo), surface.active & (dr.max(diffuse + specular) > 0)
     dr.schedule(diffuse, specular, surface.si.n, surface.si.t)
     radiance, escaped = trace_paths(world, tiles, ray, alive, flash, bounces, generator)
     values = [*(diffuse * radiance), *(specular * radiance), diffuse.y & escaped, specular.y & escaped]

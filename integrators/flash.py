@@ -45,11 +45,11 @@ class Flash(mi.CppADIntegrator):
     | `aovs` | string | none | Comma-separated, from those below |
 
     The AOVs are `depth`, `normal`, `diffuse`, `specular`, `roughness`, `metallic`, `matte` and `edge`.
-    Gradients also reach the sensor's pose, and the networks of a `neural_sdf` inside an `instance` or
-    behind a stock BSDF such as `twosided`.
+    Gradients also reach the `to_world` of the sensor, of a `neural_sdf` and of its `instance`, and the networks
+    inside an instance or behind a stock BSDF such as `twosided`.
 
-    Limits: `pinhole` and `perspective` sensors; no media; reverse mode only. Shadows and bounced light
-    have no gradient to the shape, and bounced light is averaged over 5×5 samples.
+    Limits: `pinhole` and `perspective` sensors; reverse mode only. Media are left out, with a warning.
+    Shadows and bounced light have no gradient to the shape, and bounced light is averaged over 5×5 samples.
 
     ```xml
     <integrator type="flash">
@@ -68,6 +68,8 @@ class Flash(mi.CppADIntegrator):
         search = EdgeSearch(
             walk_steps=int(props.get("walk_steps", EdgeSearch.walk_steps)), gain=float(props.get("edge_gain", 1))
         )
+        if search.walk_steps < 0:
+            raise InputError("flash", f"walk_steps is {search.walk_steps}", "Choose 0 or more.")
         self.search = search if props.get("edges", True) else None
         self.newton_steps = 1
         """From the proxy mesh to the true surface, before the one that is differentiated."""

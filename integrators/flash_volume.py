@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any, NoReturn
+
 import drjit as dr
 import mitsuba as mi
 
@@ -11,7 +13,7 @@ from iron_mi.integrators.lights import Light, LightParameters
 from iron_mi.integrators.marching import Marcher
 from iron_mi.integrators.rendered import Rendered, Seen
 from iron_mi.integrators.tiles import Lanes, Tiles, take
-from iron_mi.integrators.world import Ground, Support, World
+from iron_mi.integrators.world import Ground, Support, World, bridge_of
 from iron_mi.plugins.bridge import Bridge, Shading
 from iron_mi.plugins.plastic import Cosines, Plastic
 
@@ -36,7 +38,7 @@ class FlashVolume(mi.CppADIntegrator):
     | `shading` | string | `brdf` | `brdf` uses the flash; `radiance` is the paper's radiance field |
     | `intensity`, `offset`, `ambient` | | | As in `flash` |
 
-    Limits: other shapes, shadows and the shape's BSDF are ignored; reverse mode only.
+    Limits: other shapes, shadows and the shape's BSDF are ignored; reverse mode only; `aov` cannot wrap it.
 
     ```xml
     <integrator type="flash_volume">
@@ -65,12 +67,15 @@ class FlashVolume(mi.CppADIntegrator):
 
     render, render_backward, render_forward = base.render, base.render_backward, base.render_forward
 
+    def sample(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError("flash_volume", "another integrator cannot wrap it", "Render with it alone, or wrap flash.")
+
     def render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None = None) -> Rendered:
         shapes = [shape for shape in scene.shapes() if hasattr(shape, "bridge")]
         if len(shapes) != 1:
             cause = f"the scene has {len(shapes)} neural_sdf shapes outside instances"
             raise InputError("flash_volume", cause, "Give it one, or use the flash integrator.")
-        image, bridge, sample = Rendered(tiles.size, 0), shapes[0].bridge, dr.arange(mi.UInt32, tiles.size)
+        image, bridge, sample = Rendered(tiles.size, 0), bridge_of(shapes[0]), dr.arange(mi.UInt32, tiles.size)
         tile, cell = tiles.locate(sample)
         ray, (near, far) = tiles.ray(tile, mi.Point2f(cell) + 0.5), tiles.span(tile, mi.Point2f(cell) + 0.5)
         with dr.suspend_grad():
@@ -80,6 +85,10 @@ class FlashVolume(mi.CppADIntegrator):
             dr.schedule(opacity, start)
         if (rays := tiles.select(opacity > FAINTEST)) is not None:
             self._add_volume(image, bridge, marcher, tiles, rays, (start, far + 0 * start, opacity), seed)
+        if tiles.clip[0]:  # what lies before the near plane is unseen, but still stops the flash
+            with dr.suspend_grad():
+                lit = 1 - marcher.march(ray, mi.Float(0), near, mi.Float(1), mi.Bool(True))[1]
+            image.channels[:3] = [channel * lit for channel in image.channels[:3]]
         if support is not None:
             behind = 1 - image.opacity
             ground = Ground(support)

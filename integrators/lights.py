@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 
+from iron_mi.errors import InputError
 from iron_mi.kernels.fields import spread
 from iron_mi.plugins.bridge import Bridge
 
@@ -29,17 +30,23 @@ class Light(NamedTuple):
         return total * dr.inv_pi
 
 
+def _triple(props: mi.Properties, name: str) -> Any:
+    if isinstance(value := props.get(name), str | mi.Object):
+        raise InputError(props.plugin_name(), f"{name} is not a constant", "Give one number, or three.")
+    return value
+
+
 class LightParameters:
     """`intensity`, `offset` and `ambient`, which default to what was fitted with the first neural shape."""
 
     def __init__(self, props: mi.Properties) -> None:
-        self.intensity, self.offset = props.get("intensity"), props.get("offset")
+        self.intensity, self.offset = _triple(props, "intensity"), _triple(props, "offset")
         self.ambient = bool(props.get("ambient", False))
 
     def resolve(self, bridge: Bridge | None, lanes: int, active: mi.Bool) -> Light:
         light = Light(mi.Color3f(1), mi.Vector3f(0), mi.Float(0), None)
         if bridge is not None:
-            scalars, scale = bridge.fields.scalars(), dr.opaque(mi.Float, bridge.scale)
+            scalars, scale = bridge.fields.scalars(), bridge.radius()
             values = [value for row in range(5 if self.ambient else 1) for value in spread(scalars, row, active, lanes)]
             ambient = [mi.Color3f(*values[i : i + 3]) for i in range(8, len(values) - 5, 3)]
             light = Light(

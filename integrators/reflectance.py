@@ -1,4 +1,4 @@
-"""A batch of surface points and how they reflect, whatever BSDF they wear."""
+"""A batch of surface points and how they reflect, whatever their BSDF."""
 
 from __future__ import annotations
 
@@ -21,6 +21,17 @@ def interaction(ray: mi.Ray3f, point: mi.Point3f, normal: mi.Normal3f) -> mi.Sur
     return si
 
 
+def take_tangents(si: mi.SurfaceInteraction3f, on_mesh: mi.SurfaceInteraction3f) -> None:
+    """Turn the frame round its normal to where stock integrators have it."""
+    view, normal = si.to_world(si.wi), si.sh_frame.n
+    along = on_mesh.dp_du - normal * dr.dot(normal, on_mesh.dp_du)
+    usable = on_mesh.is_valid() & (dr.squared_norm(along) > 0)
+    tangent = dr.normalize(dr.select(usable, along, si.sh_frame.s))
+    si.dp_du, si.dp_dv = dr.select(usable, on_mesh.dp_du, si.dp_du), dr.select(usable, on_mesh.dp_dv, si.dp_dv)
+    si.sh_frame = mi.Frame3f(tangent, dr.cross(normal, tangent), normal)
+    si.wi = si.to_local(view)
+
+
 class Reflectance:
     """f·cos = diffuse_factor · first lobe + specular_factor · second lobe.
 
@@ -31,15 +42,21 @@ class Reflectance:
     shading: Shading | None = None
     """What the networks gave, on a neural shape."""
     opacity: Any = 1.0
+    transmits = False
 
     def __init__(self, si: mi.SurfaceInteraction3f, active: mi.Bool, clearance: mi.Float) -> None:
         self.si, self.active, self.clearance = si, active, clearance
         self.material = Material(mi.Color3f(1), mi.Color3f(0), mi.Float(0))
 
-    def origin(self) -> mi.Point3f:
-        """Where rays leave from, on the side that is seen."""
+    def origin(self, direction: mi.Vector3f | None = None) -> mi.Point3f:
+        """Where a ray leaves from: on the side that is seen, unless its `direction` may take it through."""
         si = self.si
-        return dr.detach(dr.fma(si.n, dr.mulsign(self.clearance, dr.dot(si.n, si.to_world(si.wi))), si.p))
+        side = direction if self.transmits and direction is not None else si.to_world(si.wi)
+        return dr.detach(dr.fma(si.n, dr.mulsign(self.clearance, dr.dot(si.n, side)), si.p))
+
+    def ray(self, wo: mi.Vector3f) -> mi.Ray3f:
+        direction = self.si.to_world(wo)
+        return mi.Ray3f(self.origin(direction), direction)
 
     def lit_from(self, flash: mi.Point3f) -> mi.Color3f:
         """The radiance under a point light of unit intensity."""
@@ -92,6 +109,8 @@ class CoatedReflectance(Reflectance):
 
 class StockReflectance(Reflectance):
     """Any other BSDF. A `neural_roughplastic` inside it sees the live networks of `shape`."""
+
+    transmits = True
 
     def __init__(
         self, si: mi.SurfaceInteraction3f, active: mi.Bool, clearance: mi.Float, bsdf: Any, shape: Any

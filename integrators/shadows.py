@@ -18,6 +18,15 @@ LEAST_OFFSET = 10
 Reach = Callable[["mi.Point3f", "mi.Point3f", "mi.Bool"], "mi.Float"]
 
 
+def _behind_clipped(reaches: Reach, tiles: Tiles, sample: mi.UInt32) -> mi.Bool | bool:
+    """What lies before the near plane is unseen, but still shades what is behind it from a flash at the lens."""
+    if not tiles.clip[0]:
+        return False
+    tile, cell = tiles.locate(sample)
+    ray, (near, _) = tiles.ray(tile, mi.Point2f(cell) + 0.5), tiles.span(tile, mi.Point2f(cell) + 0.5)
+    return reaches(ray.o, ray(near), mi.Bool(True)) < 1
+
+
 def flash_visibility(
     reaches: Reach, tiles: Tiles, sample: mi.UInt32, surface: Reflectance, offset: mi.Vector3f, seed: mi.UInt32,
     soft: bool = False,
@@ -30,7 +39,9 @@ def flash_visibility(
     tracked = dr.grad_enabled(offset)
     with dr.suspend_grad():
         tile, distance, origin = tiles.locate(sample)[0], dr.norm(offset), surface.origin()
-        active = surface.active & (distance > LEAST_OFFSET * surface.clearance)
+        active = surface.active & (
+            (distance > LEAST_OFFSET * surface.clearance) | _behind_clipped(reaches, tiles, sample)
+        )
 
         def lit_from(shifted: mi.Vector3f) -> mi.Float:
             return reaches(origin, tiles.flash(tile, shifted), active)

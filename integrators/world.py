@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Protocol
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 
-from iron_mi.integrators.reflectance import CoatedReflectance, Reflectance, interaction, reflectance_of
+from iron_mi.errors import InputError
+from iron_mi.integrators.reflectance import CoatedReflectance, Reflectance, interaction, reflectance_of, take_tangents
 from iron_mi.plugins.bridge import Bridge
 from iron_mi.plugins.plastic import Material, Plastic
 
@@ -32,6 +32,13 @@ class Support(Protocol):
         """With the opacity, which is zero beyond the table's edge."""
 
 
+def bridge_of(shape: Any) -> Bridge:
+    if shape.is_bent:
+        cause = "its mesh has been edited, but the flash integrators render the networks' own surface"
+        raise InputError("neural_sdf", cause, "Change to_world or the weights instead, or use a stock integrator.")
+    return shape.bridge
+
+
 class Body(NamedTuple):
     """A neural shape, or one instance of it."""
 
@@ -45,8 +52,10 @@ class Body(NamedTuple):
 
     def surface(self, ray: mi.Ray3f, hit: Hit, steps: int, active: mi.Bool) -> Reflectance:
         point, shading = self.bridge.surface(ray(dr.select(active, hit.t, 1)), ray.d, steps, active)
-        si = interaction(ray, point, shading.normal)
+        si = interaction(ray, point, -shading.normal if self.shape.is_inside_out else shading.normal)
         si.shape, si.prim_index, si.uv = hit.shape, hit.prim_index, hit.prim_uv
+        if not hasattr(self.shape.bsdf(), "coat"):  # a stock BSDF may have a grain, or tilt the normal
+            take_tangents(si, dr.detach(hit.compute_surface_interaction(dr.detach(ray), mi.RayFlags.All, active)))
         clearance = dr.opaque(mi.Float, CLEARANCE * self.bridge.scale)
         return reflectance_of(self.shape.bsdf(), si, active, clearance, self.shape, shading)
 
@@ -85,7 +94,7 @@ class World:
         self.least_bounce_alpha = least_bounce_alpha
         self.scene, self.ground = scene, None if support is None else Ground(support)
         shapes = scene.shapes()
-        self._plain = [Body(shape, shape.bridge) for shape in shapes if hasattr(shape, "bridge")]
+        self._plain = [Body(shape, bridge_of(shape)) for shape in shapes if hasattr(shape, "bridge")]
         self._has_stock = len(self._plain) < len(shapes)
         self._instances = [shape for shape in shapes if shape.class_name() == "Instance"]
         everything = mi.traverse(scene).hierarchy if self._instances else ()
@@ -98,9 +107,9 @@ class World:
 
     def _placed(self, instances: list[Any], shapes: list[Any]) -> Iterator[Body]:
         for instance in instances:
-            matrix = np.array(mi.traverse(instance)["to_world"].matrix).reshape(4, 4)
+            to_world = mi.traverse(instance)["to_world"]
             for shape in shapes:
-                yield Body(shape, Bridge(shape.model, matrix @ shape.bridge.unit_to_world, shape.weights), instance)
+                yield Body(shape, bridge_of(shape).placed_by(to_world), instance)
 
     def trace(self, ray: mi.Ray3f, coherent: bool, active: mi.Bool) -> Hit:
         hit = self.scene.ray_intersect_preliminary(ray, coherent=coherent, active=active)

@@ -12,6 +12,7 @@ from iron_mi.fields.materials import Materials
 from iron_mi.fields.model import Model
 from iron_mi.kernels.fields import FusedFields, can_fuse, length
 from iron_mi.kernels.memory import Memory
+from iron_mi.plugins.cameras import matrix_of, scale_of
 from iron_mi.plugins.plastic import Material
 from iron_mi.plugins.torch_fields import TorchFields
 
@@ -37,6 +38,18 @@ class Bridge:
             self.to_unit = self.to_world.inverse()
             dr.make_opaque(self.to_world, self.to_unit)  # or each placement would compile its own kernels
 
+    def placed_by(self, outer: mi.Transform4f) -> Bridge:
+        """The same model under one more transform, with the gradients of both."""
+        placed = Bridge(self.model, matrix_of(outer) @ self.unit_to_world, self.anchor)
+        if dr.grad_enabled(outer, self.to_world):
+            placed.to_world = outer @ self.to_world
+            placed.to_unit = placed.to_world.inverse()
+        return placed
+
+    def radius(self) -> mi.Float:
+        """`scale`, with its gradient."""
+        return scale_of(self.to_world) if dr.grad_enabled(self.to_world) else dr.opaque(mi.Float, self.scale)
+
     @property
     def fields(self) -> FusedFields | TorchFields:
         if self.training is not None:
@@ -51,7 +64,7 @@ class Bridge:
 
     def _shading(self, gradient: mi.Vector3f, found: Materials, active: Any) -> Shading:
         material = Material(found.diffuse, mi.Color3f(found.specular), found.alpha, found.metallic, found.matte)
-        scale = 1 if self.scale == 1 else dr.opaque(mi.Float, self.scale)
+        scale = 1 if self.scale == 1 and not dr.grad_enabled(self.to_world) else self.radius()
         relief = mi.Vector3f(self.to_world @ mi.Normal3f(found.relief)) * scale
         return Shading(self._normal(gradient, active), material, relief, length(gradient))
 

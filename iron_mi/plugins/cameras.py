@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 
@@ -16,6 +17,14 @@ FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 def to_world_of(props: mi.Properties) -> np.ndarray:
     return np.array(props.get("to_world", mi.ScalarTransform4f()).matrix, float)
+
+
+def matrix_of(transform: mi.Transform4f) -> np.ndarray:
+    return np.array(dr.detach(transform.matrix), float).reshape(4, 4)
+
+
+def scale_of(transform: mi.Transform4f) -> mi.Float:
+    return dr.cbrt(dr.abs(dr.det(mi.Matrix3f(transform.matrix))))
 
 
 def sensor_dict(camera: Camera, rfilter: str = "gaussian", spp: int = 4) -> dict[str, Any]:
@@ -50,8 +59,10 @@ def pose_of(sensor: Any) -> mi.Transform4f:
 
 def clip_range(sensor: Any) -> tuple[float, float]:
     """The nearest and the farthest that a sensor sees, along its axis. An unclipped `pinhole` has 0 and infinity."""
-    _is_pinhole(sensor)
-    return sensor.near_clip(), sensor.far_clip()
+    if _is_pinhole(sensor):
+        return sensor.near_clip(), sensor.far_clip()
+    params = mi.traverse(sensor)  # one that comes from a stock integrator is a plain `mi.Sensor`, without those methods
+    return params["near_clip"], params["far_clip"]
 
 
 def camera_of(sensor: Any) -> Camera:
@@ -65,4 +76,4 @@ def camera_of(sensor: Any) -> Camera:
         cx = width * (0.5 - params["principal_point_offset_x"][0])
         cy = height * (0.5 - params["principal_point_offset_y"][0])
     intrinsics = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
-    return Camera(width, height, intrinsics, np.array(pose_of(sensor).matrix, float).reshape(4, 4) @ FLIP)
+    return Camera(width, height, intrinsics, matrix_of(pose_of(sensor)) @ FLIP)

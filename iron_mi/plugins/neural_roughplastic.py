@@ -7,17 +7,13 @@ from typing import Any
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 
 from iron_mi.errors import InputError
-from iron_mi.plugins.cameras import to_world_of
+from iron_mi.plugins.cameras import scale_of, to_world_of
 from iron_mi.plugins.live import LIVE
 from iron_mi.plugins.plastic import Material, Plastic, tilt
+from iron_mi.plugins.rest import Rest
 
-REST = "vertex_rest"
-"""The mesh attribute in which `neural_sdf` keeps each vertex's place in the reconstruction."""
-AXES = "face_rest_x", "face_rest_y", "face_rest_z"
-"""Those in which it keeps where the reconstruction's axes point, if it has been placed."""
 _MATERIALS = {"diffuse_reflectance": 0.5, "specular_reflectance": 1.0, "alpha": 0.1, "metallic": 0.0, "matte": 0.0}
 _COLOURS = "diffuse_reflectance", "specular_reflectance", "diffuse_scale", "specular_scale"
 _SCALES = "diffuse_scale", "specular_scale", "alpha_scale", "relief_scale"
@@ -27,12 +23,6 @@ _IORS = {"int_ior": "polypropylene", "ext_ior": "air"}
 def _share(value: mi.Float) -> mi.Float:
     """Clipped to [0, 1], with a gradient at both ends, which `dr.clip` lacks."""
     return dr.select(value < 0, 0, dr.select(value > 1, 1, value))
-
-
-def normal_axes(to_world: np.ndarray) -> np.ndarray:
-    """In its rows, where a transform takes normals along x, y and z, without its overall scale."""
-    linear = to_world[:3, :3]
-    return np.linalg.inv(linear) * abs(np.linalg.det(linear)) ** (1 / 3)
 
 
 class NeuralRoughPlastic(mi.BSDF):
@@ -48,14 +38,15 @@ class NeuralRoughPlastic(mi.BSDF):
     | `matte` | float or texture | network, else 0 | Blends to a bare base, bright at grazing angles, 0 to 1 |
     | `diffuse_scale`, `specular_scale`, `alpha_scale` | float, spectrum or texture | 1 | Factors |
     | `relief_scale` | float or texture | 1 | A factor for the slope of the networks' shading normal |
-    | `int_ior`, `ext_ior` | float, name or texture | polypropylene, air | Textured ratio: 1.01–2.61 |
+    | `int_ior`, `ext_ior` | float, name or texture | polypropylene, air | If textured, a ratio of 1.01–2.61 |
     | `distribution` | string | `ggx` | Or `beckmann`, which is `roughplastic`'s default |
     | `nonlinear`, `sample_visible` | boolean | false, true | As in `roughplastic` |
     | `to_world` | transform | identity | Places the networks, on shapes other than `neural_sdf` |
 
-    Without `filename` and `diffuse_reflectance`, it takes the networks of the `neural_sdf` that wears it.
-    With `metallic` and `matte` at 0 it is `roughplastic`. `mi.traverse` shows the four factors and every
-    texture that was given. For stock integrators the networks are baked into voxels near the reconstructed
+    Without `filename` and `diffuse_reflectance`, it takes the networks of the `neural_sdf` that it is on.
+    With `metallic` and `matte` at 0 it is `roughplastic`. `mi.traverse` shows the four factors, every
+    texture that was given and, with `filename`, `to_world`. `eval_attribute` gives the five material parameters,
+    before their factors. For stock integrators the networks are baked into voxels near the reconstructed
     surface, when they are first needed.
 
     Limits: `llvm_ad_rgb` and `cuda_ad_rgb` only; one-sided; isotropic.
@@ -79,8 +70,7 @@ class NeuralRoughPlastic(mi.BSDF):
 
             self.source = Path(str(mi.file_resolver().resolve(props["filename"]))).resolve()
             self.volume = load_volume(self.source)
-        self.to_frame = mi.Transform4f(to_world_of(props).tolist()).inverse()
-        self.axes = normal_axes(to_world_of(props)).tolist()
+        self.to_world = mi.Transform4f(to_world_of(props).tolist())
         self.textures = {name: props.get_unbounded_texture(name) for name in _MATERIALS if name in props}
         self.textures |= {name: props.get_unbounded_texture(name, 1.0) for name in _SCALES}
         self.textures |= {name: props[name] for name in _IORS if isinstance(props.get(name), mi.Texture)}
@@ -105,17 +95,10 @@ class NeuralRoughPlastic(mi.BSDF):
         return "diffuse_reflectance" not in self.textures if self.source is None else self.source == source
 
     def _baked(self, volume: Any, si: mi.SurfaceInteraction3f, active: Any) -> tuple[Material, mi.Vector3f]:
-        def attribute(name: str, present: Any, otherwise: Any) -> mi.Vector3f:
-            return dr.select(present, mi.Vector3f(si.shape.eval_attribute_3(name, si, present)), mi.Vector3f(otherwise))
-
-        at_rest, placed = (si.shape.has_attribute(name, active) for name in (REST, AXES[0]))
-        material, relief = volume.eval(mi.Point3f(attribute(REST, at_rest, self.to_frame @ si.p)), active)
-        own = [
-            dr.select(at_rest, mi.Vector3f(same.tolist()), mi.Vector3f(axis))
-            for same, axis in zip(np.eye(3), self.axes, strict=True)
-        ]
-        x, y, z = (attribute(name, placed, axis) for name, axis in zip(AXES, own, strict=True))
-        return material, x * relief.x + y * relief.y + z * relief.z
+        rest = Rest(si, active)
+        material, relief = volume.eval(dr.select(rest.known, rest.point, self.to_world.inverse() @ si.p), active)
+        placed = mi.Vector3f(self.to_world @ mi.Normal3f(relief)) * scale_of(self.to_world)
+        return material, dr.select(rest.known, rest.to_world(relief), placed)
 
     def _networks(self, si: mi.SurfaceInteraction3f, active: Any) -> tuple[Material, mi.Vector3f | None]:
         shape, shading = LIVE.get()
@@ -182,7 +165,29 @@ class NeuralRoughPlastic(mi.BSDF):
     def eval_diffuse_reflectance(self, si: mi.SurfaceInteraction3f, active: Any = True) -> mi.Color3f:
         return self.materials(si, active)[0].diffuse
 
+    def has_attribute(self, name: str, active: Any = True) -> mi.Bool:
+        return mi.Bool(name in _MATERIALS or name in self.textures) & active
+
+    def eval_attribute(self, name: str, si: mi.SurfaceInteraction3f, active: Any = True) -> mi.Color3f:
+        if name in self.textures:
+            return self.textures[name].eval(si, active)
+        fitted = dict(zip(_MATERIALS, self._networks(si, active)[0], strict=True))
+        return mi.Color3f(fitted.get(name, 0))  # as stock BSDFs answer a name that they lack
+
+    def eval_attribute_1(self, name: str, si: mi.SurfaceInteraction3f, active: Any = True) -> mi.Float:
+        if name in self.textures:
+            return self.textures[name].eval_1(si, active)
+        value = self.eval_attribute(name, si, active)
+        return mi.luminance(value) if name in _COLOURS else value.x
+
+    def eval_attribute_3(self, name: str, si: mi.SurfaceInteraction3f, active: Any = True) -> mi.Color3f:
+        if name in self.textures:
+            return self.textures[name].eval_3(si, active)
+        return self.eval_attribute(name, si, active)
+
     def traverse(self, callback: mi.TraversalCallback) -> None:
+        if self.source is not None:
+            callback.put("to_world", self.to_world, mi.ParamFlags.NonDifferentiable)
         for name, texture in self.textures.items():
             callback.put(name, texture, mi.ParamFlags.Differentiable)
 

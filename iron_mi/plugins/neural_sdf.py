@@ -23,11 +23,11 @@ from iron_mi.fields.spline_kernels import shared
 from iron_mi.fields.storage import load_model
 from iron_mi.kernels.memory import large_zeros
 from iron_mi.plugins.bridge import Bridge
-from iron_mi.plugins.cameras import to_world_of
+from iron_mi.plugins.cameras import matrix_of, to_world_of
 from iron_mi.plugins.crossing import new_anchor
 from iron_mi.plugins.handles import model_of
 from iron_mi.plugins.material_volume import Baked
-from iron_mi.plugins.neural_roughplastic import AXES, REST, normal_axes
+from iron_mi.plugins.rest import rest_attributes
 
 GRID_RESOLUTION = 4 * COARSEST
 """The least that is sampled from a quarter of its resolution."""
@@ -49,14 +49,16 @@ class NeuralSDF(mi.Mesh):
     | `filename` | string | none | A reconstruction. Without one: untrained networks, a sphere of radius 0.5 |
     | `to_world` | transform | identity | Applied to the reconstruction in its own frame and units |
     | `resolution` | integer | 320 | Marching-cubes cells across the bounds, 16 to 1024 |
-    | (nested) | BSDF | its own materials | Any BSDF, as are media and area emitters |
+    | (nested) | BSDF | its own materials | Any BSDF. Media and area emitters may be nested too |
 
-    `shape.model` is the torch module. `mi.traverse` shows `weights`, which stands for its parameters:
-    a gradient that reaches it through `mi.render` lands in their `.grad`. After changing them, call
-    `params.set_dirty("<id>.weights")` and `params.update()`. The mesh then follows the surface, and is
-    built anew only once that has moved by most of a cell.
+    `shape.model` is the torch module. `mi.traverse` shows `to_world`, and `weights`, which stands for the
+    module's parameters: a gradient that reaches it through `mi.render` lands in their `.grad`. After changing
+    them, call `params.set_dirty("<id>.weights")` and `params.update()`. The mesh then follows the surface, and
+    is built anew only once that has moved by most of a cell.
 
-    Limits: `llvm_ad_rgb` and `cuda_ad_rgb` only; no texture coordinates; reverse mode only.
+    Limits: `llvm_ad_rgb` and `cuda_ad_rgb` only; reverse mode only. Only `flash` and `flash_volume` give
+    `weights` a gradient, and only stock integrators render a mesh whose buffers have been edited. There are no
+    texture coordinates, so a 2D texture repeats on every triangle.
 
     ```xml
     <shape type="neural_sdf">
@@ -77,13 +79,13 @@ class NeuralSDF(mi.Mesh):
         if not 16 <= self.resolution <= 1024:
             raise InputError("neural_sdf", f"resolution is {self.resolution}", "Choose 16 to 1024.")
         self.materials = Baked(self.model, props.get("material_resolution"))
-        self.frame_to_world = to_world_of(props)
-        if not abs(np.linalg.det(self.frame_to_world)) > 0:
-            raise InputError("neural_sdf", "to_world is singular", "Give it a scale other than zero.")
-        self.weights = new_anchor()
+        self.to_world, self.weights = mi.Transform4f(to_world_of(props).tolist()), new_anchor()
         # A fit works in the networks' own frame, which no `to_world` of 32 bits would reach exactly.
-        placed = np.eye(4) if props.get("unit_frame", False) else self.frame_to_world @ self.model.unit_to_frame
-        self.bridge = Bridge(self.model, placed, self.weights)
+        self._in_fit = bool(props.get("unit_frame", False))
+        self._build_bridge()
+        self.is_inside_out = bool(props.get("flip_normals", False))
+        self.is_bent = False
+        """Whether the mesh has been edited, and so has left the networks' surface."""
         self._grid: Lattice | None = None
         self.meshes = 0
         """How often the faces have been made."""
@@ -97,6 +99,14 @@ class NeuralSDF(mi.Mesh):
                 if bsdf.source is not None and len(bsdf.worn) == 1:
                     bsdf.volume = self.materials
         self.remesh()
+
+    def _build_bridge(self) -> None:
+        determinant = np.linalg.det(matrix_of(self.to_world))
+        if not abs(determinant) > 0:
+            raise InputError("neural_sdf", "to_world is singular", "Give it a scale other than zero.")
+        self._mirrored = determinant < 0
+        frame = np.eye(4) if self._in_fit else self.model.unit_to_frame
+        self.bridge = Bridge(self.model, frame, self.weights).placed_by(self.to_world)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mesh's vertices, normals and faces, each N×3."""
@@ -128,8 +138,8 @@ class NeuralSDF(mi.Mesh):
             vertices, faces = np.eye(3, dtype=np.float32) * 1e-6, np.array([[0, 1, 2]])
         self._cut = torch.from_numpy(vertices).T.to(self.model.device).contiguous()
         self._watched = sample_lattice(self.model, WATCH_RESOLUTION).values
-        mirrored = np.linalg.det(self.frame_to_world) < 0
-        self._place(*self._settled(), faces[:, ::-1] if mirrored else faces)
+        self._faces = faces
+        self._place(*self._settled(), new_faces=True)
 
     def _settled(self) -> tuple[Tensor, Tensor]:
         """The vertices of marching cubes, moved onto the surface, and the SDF's gradient there."""
@@ -149,42 +159,58 @@ class NeuralSDF(mi.Mesh):
         points, gradient = self._settled()
         if self.is_empty or crossed.any() or self._adrift > 2e-3:
             self.remesh()
-        elif (length(points - self.unit_vertices) > STILL * cell).any():
-            self._place(points, gradient)
+        elif self.is_bent or (length(points - self.unit_vertices) > STILL * cell).any():
+            self._place(points, gradient, new_faces=self.is_bent)
 
-    def _place(self, points: Tensor, gradient: Tensor, faces: np.ndarray | None = None) -> None:
-        self.unit_vertices, unit = points, points.T.cpu().numpy()
+    def _place(self, points: Tensor, gradient: Tensor, new_faces: bool) -> None:
+        self.unit_vertices, self._gradient, unit = points, gradient, points.T.cpu().numpy()
+        faces = self._faces[:, ::-1] if self._mirrored else self._faces
         linear, shift = self.bridge.unit_to_world[:3, :3], self.bridge.unit_to_world[:3, 3]
         normals = gradient.T.cpu().numpy() @ np.linalg.inv(linear)
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-20
 
         params = mi.traverse(self)
-        params["vertex_positions"] = _buffer(mi.Float, unit @ linear.T + shift)
-        if faces is not None:
+        params["vertex_positions"] = self._attached(mi.Point3f, unit @ linear.T + shift)
+        if new_faces:
             params["faces"] = _buffer(mi.UInt32, faces, np.uint32)
         with _no_expansion():
             params.update()
-        params["vertex_normals"] = _buffer(mi.Float, normals)  # after the update, which recomputes them
+        params["vertex_normals"] = self._attached(mi.Normal3f, normals)  # after the update, which recomputes them
         params.update()
-        attributes = {REST: unit * self.model.radius + self.model.centre}
-        if not np.allclose(axes := normal_axes(self.frame_to_world), np.eye(3)):
-            attributes |= {name: np.tile(axis, (self.face_count(), 1)) for name, axis in zip(AXES, axes, strict=True)}
-        for name, values in attributes.items():
-            if name in params:
-                self.remove_attribute(name)
-            self.add_attribute(name, 3, values.astype(np.float32).ravel())
+        self.is_bent = False
+        if self._in_fit:  # which never reads baked materials
+            return
+        rest = (unit * self.model.radius + self.model.centre).astype(np.float32)
+        for name, values in rest_attributes(rest, faces, self._mirrored).items():
+            if name in params:  # in place, since the user's own `params` point to the attribute
+                params[name] = _buffer(mi.Float, values)
+            else:
+                self.add_attribute(name, 3, values.ravel())
+
+    def _attached(self, kind: Any, values: np.ndarray) -> mi.Float:
+        """A buffer of N×3 points or normals in the world, with the gradient of `to_world` for stock integrators."""
+        buffer = _buffer(mi.Float, values)
+        if not dr.grad_enabled(self.to_world):
+            return buffer
+        return dr.ravel(self.to_world @ (dr.detach(self.to_world).inverse() @ dr.unravel(kind, buffer)))
 
     def traverse(self, callback: mi.TraversalCallback) -> None:
         super().traverse(callback)
-        callback.put("weights", self.weights, mi.ParamFlags.Differentiable | mi.ParamFlags.Discontinuous)
+        for name, value in ("to_world", self.to_world), ("weights", self.weights):
+            callback.put(name, value, mi.ParamFlags.Differentiable | mi.ParamFlags.Discontinuous)
 
     def parameters_changed(self, keys: list[str]) -> None:
-        if "weights" not in keys:
-            return super().parameters_changed(keys)
-        dr.enable_grad(self.weights)
-        self.forget_grid()
-        self.materials.forget()
-        self.follow_weights()
+        if "to_world" in keys:
+            self._build_bridge()
+            self._place(self.unit_vertices, self._gradient, new_faces=True)
+        if "weights" in keys:
+            dr.enable_grad(self.weights)
+            self.forget_grid()
+            self.materials.forget()
+            self.follow_weights()
+        if not {"to_world", "weights"} & set(keys):
+            self.is_bent |= bool({"vertex_positions", "vertex_normals", "faces"} & set(keys))
+            super().parameters_changed(keys)
 
     def to_string(self) -> str:
         return f"NeuralSDF[filename={self.source}, faces={self.face_count()}]"

@@ -23,7 +23,7 @@ class Pinhole(mi.Sensor):
     | `cx`, `cy` | float | the film's centre | Principal point, with pixel centres at +0.5 |
     | `near_clip`, `far_clip` | float | none | Clipping planes, as distances along the camera's axis |
     | `to_world` | transform | identity | In Mitsuba's camera axes, as `lookat` makes them |
-    | `photo` | string | none | The photograph from here, relative to the scene, for `iron-mi fit` |
+    | `photo` | string | none | The file of its photograph, relative to the scene, for `iron-mi fit` |
 
     A film's crop window shows the same pixels as the whole film does there. `mi.traverse` shows the film, the
     clipping planes and `to_world`, which is differentiable. A new `film.size` acts as it does on `perspective`:

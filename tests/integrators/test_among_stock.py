@@ -5,6 +5,7 @@ import mitsuba as mi
 import numpy as np
 import pytest
 
+from iron_mi import InputError
 from iron_mi.plugins.handles import shape_dict
 
 EYE = [0, 0.5, 2.5]
@@ -55,6 +56,28 @@ def test_a_wrapped_bsdf_renders_as_under_path_and_learns(ball, wrapper):
     assert materials_learn(scene, ball)
 
 
+def picture(scene, integrator):
+    return np.array(mi.render(scene, integrator=mi.load_dict(integrator), spp=64))[..., :3]
+
+
+def test_a_normal_map_tilts_the_same_way_as_under_path(ball):
+    tilt = {"type": "bitmap", "data": mi.TensorXf(np.tile(np.float32([0.8, 0.5, 0.9]), (2, 2, 1))), "raw": True}
+    scene = world(object=shape(ball, bsdf={"type": "normalmap", "normalmap": tilt, "inner": INNER}))
+    found, wanted = picture(scene, FLASH), picture(scene, PATH)
+    assert np.abs(found - wanted).sum() < 0.06 * wanted.sum()
+
+
+def test_bounces_pass_through_a_mask(ball):
+    sky = {"type": "constant", "radiance": 0.0}  # without one, `path` drops the light of rays that only met holes
+    scene = world(sky=sky, object=shape(ball, bsdf={"type": "mask", "opacity": 0.5, "inner": INNER}))
+    deep = {"max_depth": 4}
+    np.testing.assert_allclose(colour(scene, FLASH | deep), colour(scene, PATH | deep), rtol=0.04)
+
+
+def test_flipped_normals_turn_the_dark_side_out(ball):
+    assert not colour(world(object=shape(ball, flip_normals=True)), FLASH).any()
+
+
 def test_an_instance_is_shaded_in_its_place_and_learns(ball):
     place = mi.ScalarTransform4f().translate([0.2, 0, 0.5]).scale(0.6)
     group = {"type": "shapegroup", "id": "group", "object": shape(ball)}
@@ -75,11 +98,43 @@ def test_clipping_planes(ball, planes):
     assert found[0] < 0.9 * colour(world(object=shape(ball)), FLASH)[0]
 
 
+@pytest.mark.parametrize("integrator", ["flash", "flash_volume"])
+def test_what_the_near_plane_cuts_off_still_stops_the_flash(ball, integrator):
+    scene = world({"near_clip": 2.2}, object=shape(ball, bsdf={"type": "twosided", "inner": INNER}))
+    middle = np.s_[10:14, 10:14]
+    whole = picture(world(object=shape(ball)), PATH)[middle].mean()
+    assert picture(scene, PATH)[middle].mean() < 0.01 * whole
+    assert picture(scene, FLASH | {"type": integrator})[middle].mean() < 0.01 * whole
+
+
+def test_what_cannot_work_says_so(ball, caplog):
+    for parameters, said in (
+        ({"intensity": {"type": "checkerboard"}}, "not a constant"),
+        ({"walk_steps": -1}, "0 or more"),
+    ):
+        with pytest.raises(RuntimeError, match=said):
+            mi.load_dict(FLASH | parameters)
+    scene, flash = world(object=shape(ball)), mi.load_dict(FLASH)
+    with pytest.raises(InputError, match="cannot wrap"):
+        mi.load_dict({"type": "aov", "aovs": "d:depth", "inner": {"type": "flash_volume"}}).render(scene, spp=1)
+    params = mi.traverse(scene)
+    params["object.vertex_positions"] += 0.1
+    params.update()
+    with pytest.raises(InputError, match="mesh has been edited"):
+        flash.render(scene, spp=1)
+    params.set_dirty("object.weights")
+    params.update()
+    np.testing.assert_allclose(colour(scene, FLASH), colour(world(object=shape(ball)), FLASH), rtol=1e-4)
+    assert not caplog.messages
+    flash.render(world(object=shape(ball, interior={"type": "homogeneous"})), spp=1)
+    assert "media" in caplog.text
+
+
 def test_aov_round_flash(ball):
     scene = world(object=shape(ball))
-    np.testing.assert_allclose(
-        colour(scene, {"type": "aov", "aovs": "d:depth", "inner": FLASH}), colour(scene, FLASH), rtol=0.03
-    )
+    wrapping = {"type": "aov", "aovs": "d:depth", "inner": FLASH}
+    unaided = np.array(mi.load_dict(wrapping).render(scene, spp=25))[..., :3].mean((0, 1))
+    np.testing.assert_allclose([unaided, colour(scene, wrapping)], [colour(scene, FLASH)] * 2, rtol=0.03)
 
 
 def test_the_pose_gradient_agrees_with_finite_differences(ball):
@@ -96,6 +151,40 @@ def test_the_pose_gradient_agrees_with_finite_differences(ball):
     dr.enable_grad(shift)
     dr.backward(brightness(shift))
     assert dr.grad(shift)[0] == pytest.approx(wanted, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("moved", "integrator"),
+    [("object", {"type": "flash"}), ("copy", {"type": "flash"}), ("object", {"type": "prb", "max_depth": 2})],
+)
+def test_the_gradient_of_a_shapes_place_agrees_with_finite_differences(ball, moved, integrator):
+    parts = {"object": shape(ball)}
+    if moved == "copy":
+        parts = {"group": {"type": "shapegroup", "id": "group", **parts}}
+        parts["copy"] = {"type": "instance", "group": {"type": "ref", "id": "group"}}
+    # `prb` has no gradient at an outline, so for it the ball fills the picture.
+    scene = world({"fov": 8} if integrator["type"] == "prb" else {}, **parts)
+    params, integrator, growth = mi.traverse(scene), mi.load_dict(integrator), mi.Float(0)
+
+    def brightness(by):
+        params[f"{moved}.to_world"] = mi.Transform4f().translate(mi.Vector3f(0, 0, by)).scale(1 + by)
+        params.update()
+        return dr.mean(mi.render(scene, params, integrator=integrator, spp=16), axis=None).array
+
+    wanted = (brightness(mi.Float(0.02))[0] - brightness(mi.Float(-0.02))[0]) / 0.04
+    dr.enable_grad(growth)
+    dr.backward(brightness(growth))
+    assert dr.grad(growth)[0] == pytest.approx(wanted, rel=0.05)
+
+
+def test_an_edited_to_world_is_as_one_that_was_given(ball):
+    place = mi.ScalarTransform4f().translate([0.2, 0, 0.3]).scale([-0.7, 0.7, 0.7])
+    scene, given = world(object=shape(ball)), world(object=shape(ball, to_world=place))
+    params = mi.traverse(scene)
+    params["object.to_world"] = place
+    params.update()
+    for integrator in FLASH, PATH:
+        np.testing.assert_allclose(picture(scene, integrator), picture(given, integrator), atol=1e-4)
 
 
 def test_edited_weights_reach_path_and_remesh_only_when_the_surface_has_moved_far(ball):

@@ -7,8 +7,10 @@ import mitsuba as mi
 import numpy as np
 import pytest
 
+from iron_mi.plugins.handles import shape_dict
 from iron_mi.plugins.live import live_materials
 from iron_mi.plugins.plastic import Material
+from iron_mi.plugins.rest import rest_attributes
 
 
 class PositionAsColour:
@@ -23,7 +25,9 @@ def hit(rest=None, **parameters):
     bsdf.volume = PositionAsColour()
     shape = mi.load_dict({"type": "cube", "to_world": mi.ScalarTransform4f().translate([0, 0, -1]), "b": bsdf})
     if rest is not None:
-        shape.add_attribute("vertex_rest", 3, rest * shape.vertex_count())
+        faces = np.array(shape.faces_buffer()).reshape(-1, 3)
+        for name, values in rest_attributes(np.tile(rest, (shape.vertex_count(), 1)), faces, False).items():
+            shape.add_attribute(name, 3, values.ravel())
     scene = mi.load_dict({"type": "scene", "shape": shape})
     return bsdf, scene.ray_intersect(mi.Ray3f([0.2, 0.4, 1], [0, 0, -1])), scene
 
@@ -52,6 +56,42 @@ def test_overrides_and_scales_apply_to_the_volume_and_can_be_edited(variant):
 def test_to_world_turns_the_relief_and_its_scale_leaves_the_slope(variant):
     bsdf, si, _scene = hit(to_world=mi.ScalarTransform4f().rotate([0, 0, 1], 90).scale(3))
     np.testing.assert_allclose(np.ravel(bsdf.materials(si)[1]), [-0.2, 0.1, 0], atol=1e-5)
+
+
+def test_to_world_can_be_edited(variant, stored):
+    bsdf, si, _scene = hit(filename=str(stored))
+    params = mi.traverse(bsdf)
+    params["to_world"] = mi.Transform4f().translate([0, 0, -0.5])
+    params.update()
+    np.testing.assert_allclose(np.ravel(bsdf.eval_diffuse_reflectance(si)), [0.2, 0.4, 0.5], atol=1e-5)
+
+
+def test_attributes_come_from_the_networks_unless_they_were_given(variant):
+    _, si, _scene = hit(matte=0.9, alpha_scale=0.5)
+    bsdf, names = si.bsdf(), ["specular_reflectance", "alpha", "metallic", "matte", "alpha_scale", "other"]
+    assert [bsdf.has_attribute(name)[0] for name in names] == [True] * 5 + [False]
+    np.testing.assert_allclose(
+        flat(bsdf.eval_attribute_1(name, si) for name in names), [0.6, 0.2, 0.7, 0.9, 0.5, 0], 1e-5
+    )
+    for read in bsdf.eval_attribute, bsdf.eval_attribute_3:
+        np.testing.assert_allclose(np.ravel(read("diffuse_reflectance", si)), [0.2, 0.4, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("instanced", [False, True])
+@pytest.mark.parametrize("scale", [[2, 2, 2], [-2, 2, 2]], ids=["turned", "mirrored"])
+def test_a_placed_neural_sdf_reads_its_materials_at_rest(sphere, instanced, scale):
+    place = mi.ScalarTransform4f().translate([0.3, 0, 0]).rotate([0, 0, 1], 90).scale(scale)
+    shape = mi.load_dict(shape_dict(sphere, resolution=64, **({} if instanced else {"to_world": place})))
+    shape.materials.eval = PositionAsColour().eval
+    parts = {"object": shape}
+    if instanced:
+        parts = {"group": mi.load_dict({"type": "shapegroup", **parts})}
+        parts["copy"] = {"type": "instance", "to_world": place, "group": parts["group"]}
+    scene = mi.load_dict({"type": "scene", **parts})
+    si = scene.ray_intersect(mi.Ray3f([0.1, 0.5, 3], [0, 0, -1]))
+    material, relief = shape.bsdf().materials(si)
+    np.testing.assert_allclose(np.ravel(material.diffuse), place.inverse() @ np.ravel(si.p).tolist(), atol=1e-5)
+    np.testing.assert_allclose(np.ravel(relief), [-0.2, 0.05 * scale[0], 0], atol=1e-4)
 
 
 def test_without_networks_there_is_no_metal_matte_or_relief(variant):
