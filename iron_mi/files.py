@@ -27,6 +27,15 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
+def stamp(path: Path) -> tuple[int, int] | None:
+    """What changes when a file is written again. None if it is not there."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
 def write_atomically(path: Path, content: bytes | str) -> None:
     with replacing(path) as partial:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)

@@ -20,7 +20,7 @@ from iron_mi.errors import FitError
 from iron_mi.fields.lattice import extract_surface
 from iron_mi.fields.model import Model
 from iron_mi.fields.storage import FILE_NAME, fingerprint, load_model, save_model
-from iron_mi.files import make_folder
+from iron_mi.files import make_folder, stamp
 from iron_mi.notes import Notes
 from iron_mi.plugins.handles import shape_dict
 from iron_mi.rendering import Renderer
@@ -44,6 +44,7 @@ class Reconstruction:
         self._as_loaded = self._state()
         self._renderers: dict[bool, Renderer] = {}
         self._rendered: object = None
+        self._asset_files: object = None
 
     @property
     def notes(self) -> Notes:
@@ -97,7 +98,7 @@ class Reconstruction:
         return path
 
     def render(self, camera: Camera, *, direct_only: bool = False, baked: bool = False, spp: int = 9) -> np.ndarray:
-        """Linear H×W×3 under the fitted flash, fall-off and tone curve. `baked` renders the exported asset."""
+        """Linear H×W×3 under the fitted flash, fall-off and tone curve. `baked` renders `asset_folder`."""
         offset = mi.ScalarVector3f((self.model.lighting.flash_offset * self.radius).tolist())
         max_depth = 2 if direct_only else self.notes.max_depth
         light = self._renderer(baked).flash(camera, max_depth, spp, intensity=self.flash_intensity, offset=offset)
@@ -142,14 +143,11 @@ class Reconstruction:
             save=self._copier(), camera=notes.camera, flash_intensity=self.flash_intensity,
             options=options,
         )  # fmt: skip
-        self._renderers.pop(True, None)
         return folder
 
     def _state(self) -> object:
         """Of the model and of its file."""
-        status = self.path.stat() if self.path.exists() else None
-        stamp = status and (status.st_size, status.st_mtime_ns)
-        return fingerprint(self.model), json.dumps(self.model.notes), stamp
+        return fingerprint(self.model), json.dumps(self.model.notes), stamp(self.path)
 
     def _copier(self) -> Callable[[Path], object]:
         """The file itself while it is the model: saving would round the tables of a version 1 file."""
@@ -161,6 +159,9 @@ class Reconstruction:
         # A renderer holds a mesh and voxels that were made from the model as it then was.
         if (state := (id(self.model), fingerprint(self.model), *self.up)) != self._rendered:
             self._renderers, self._rendered = {}, state
+        if baked and (files := {path: stamp(path) for path in self.asset_folder.glob("*")}) != self._asset_files:
+            self._renderers.pop(True, None)
+            self._asset_files = files
         if baked not in self._renderers:
             self._renderers[baked] = Renderer(load_asset_shape(self.asset_folder) if baked else self.shape(), self.up)
         return self._renderers[baked]

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from iron_mi.backend import exr_worker
 from iron_mi.capture.model import Camera
 from iron_mi.errors import InputError
+from iron_mi.files import stamp
 from iron_mi.plugins.cameras import sensor_dict
 
 RELIT_DEPTH = 6
@@ -70,7 +71,8 @@ class Renderer:
 
     def _scene_under(self, envmap: Path | str | None) -> mi.Scene:
         """`envmap` is a file, "studio", or None for no emitter."""
-        if self._scene is None or envmap != self._lit_by:
+        lit_by = envmap, stamp(envmap) if isinstance(envmap, Path) else None
+        if self._scene is None or lit_by != self._lit_by:
             parts = {"type": "scene", "object": self.shape}
             if envmap is not None:
                 turn = np.eye(4)
@@ -82,7 +84,7 @@ class Renderer:
                     "to_world": mi.ScalarTransform4f(turn.tolist()),
                 }
             self._scene = None  # a shape may be in one scene at a time
-            self._scene, self._lit_by = mi.load_dict(parts), envmap
+            self._scene, self._lit_by = mi.load_dict(parts), lit_by
         return self._scene
 
     def flash(self, camera: Camera, max_depth: int, spp: int, *, alpha: bool = False, **parameters: Any) -> np.ndarray:

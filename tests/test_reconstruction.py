@@ -42,6 +42,22 @@ def test_every_method_follows_an_edit_and_only_save_changes_the_file(result, sto
     assert (tmp_path / "new/run/reconstruction.safetensors").is_file() and (tmp_path / "a.st").is_file()
 
 
+def test_a_rewritten_map_or_asset_is_read_again(result, tmp_path):
+    camera, sky = result.notes.camera.resized(16, 16), tmp_path / "sky.png"
+
+    def brightness(level):
+        write_png(sky, np.full((4, 8, 3), level))
+        return result.relight(camera, sky, spp=1, baked=True, hide_envmap=True).sum()
+
+    result.export(faces=500, texture_size=64)
+    full = brightness(1.0)
+    assert brightness(0.25) == pytest.approx(full / 4, rel=0.02)
+    other = iron_mi.load(result.path)
+    other.model.lighting.log_albedo_scale.data -= 1
+    other.export(faces=500, texture_size=64)
+    assert brightness(1.0) < 0.6 * full
+
+
 def test_a_shape_outlives_its_reconstruction(stored):
     shape = {**iron_mi.load(stored).shape(resolution=16)}
     gc.collect()
