@@ -12,6 +12,9 @@ import torch
 import iron_mi
 from iron_mi.capture import load_photographs
 
+RATE = 3e-4
+"""Adam moves every cell that a picture meets by about this much, and a finished fit has little left to gain."""
+
 
 def loss_of(render: torch.Tensor, photograph: torch.Tensor) -> torch.Tensor:
     """Any torch function will do. This one weighs dark parts up, and forgives a few bad pixels."""
@@ -52,7 +55,7 @@ def main() -> None:
     parser.add_argument("capture", type=Path, help="flash photographs in a dark room, with cameras in the fit's frame")
     parser.add_argument("-o", "--output", type=Path, default=Path("runs/tuned"))
     parser.add_argument("--steps", type=int, default=100)
-    parser.add_argument("--rate", type=float, default=0.003)
+    parser.add_argument("--rate", type=float, default=RATE)
     args = parser.parse_args()
     try:
         result = iron_mi.load(args.run)
