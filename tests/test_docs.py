@@ -9,6 +9,7 @@ import mitsuba as mi
 import numpy as np
 import pytest
 
+from iron_mi.backend import exr_worker
 from iron_mi.cli.main import _parse, main
 from iron_mi.registry import PLUGINS
 
@@ -26,7 +27,8 @@ def workspace(root, stored, tmp_path, monkeypatch):
     )
     (tmp_path / "run").mkdir()
     shutil.copy(stored, "run/reconstruction.safetensors")
-    mi.Bitmap(np.ones((4, 8, 3), np.float32)).write("sky.exr")
+    with exr_worker():
+        mi.Bitmap(np.ones((4, 8, 3), np.float32)).write("sky.exr")
     return tmp_path
 
 
