@@ -32,6 +32,13 @@ def test_version_1_loads_and_renders_as_it_always_has(stored):
     np.testing.assert_allclose(result.render(camera, direct_only=True), wanted, atol=2e-3)
 
 
+def test_version_2_with_a_packed_table_loads_and_renders_as_it_always_has(stored):
+    result = iron_mi.load(stored.with_name("version2.safetensors"))
+    found = result.render(result.notes.camera.resized(32, 32), direct_only=True, spp=4)
+    assert found.max() > 0.1
+    np.testing.assert_allclose(found, np.load(stored.with_name("version2_render.npy")), atol=2e-3)
+
+
 def test_round_trip(stored, tmp_path):
     model = load_model(stored)
     save_model(model, tmp_path / "copy")

@@ -317,6 +317,22 @@ def test_an_unfinished_run_of_version_1_continues_from_its_weights(variant, root
     assert ring < 0 < hole
 
 
+def test_an_unfinished_run_of_version_2_continues_from_its_weights(variant, root, tmp_path, monkeypatch):
+    run = shutil.copytree(root / "tests/data/unfinished2", tmp_path / "run")
+    stored = load_file(run / "checkpoint.safetensors")
+
+    def compare(stage):
+        model, name = stage.problem.model, "weights.model.materials.grid.table"
+        assert model.sdf.grid.table.cpu().equal(stored["weights.model.sdf.grid.table"])
+        assert model.materials.grid.table.cpu().view(-1, 16)[stored[f"{name}.rows"]].equal(stored[name])
+        interrupt()
+
+    monkeypatch.setattr(trainer, "adopt_survey", lambda *_, **__: None)  # which would replace the finish
+    at_step(monkeypatch, trainer.SurfaceStage, 0, compare)
+    with pytest.raises(KeyboardInterrupt):
+        iron_mi.fit(root / "tests/data/unfinished1/train", run, preset="draft", progress=False)
+
+
 def test_a_fit_that_leaves_lit_pixels_uncovered_is_poor(variant, bagel, tmp_path, monkeypatch, shrink):
     shrink(60, 40)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
