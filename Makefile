@@ -8,7 +8,7 @@ demo: setup
 	$(BIN)/python examples/fit_flash.py scenes/bagel.xml
 
 test: setup
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -rfEs
 
 lint: setup
 	$(BIN)/ruff check .

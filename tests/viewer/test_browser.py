@@ -8,6 +8,7 @@ import time
 import imageio.v3 as iio
 import numpy as np
 import pytest
+from playwright.sync_api import sync_playwright
 
 import iron_mi
 from iron_mi.capture import Capture, Photographs, View
@@ -31,8 +32,7 @@ def page():
     chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if chromium is None:
         pytest.skip("Chromium is not on PATH")
-    api = pytest.importorskip("playwright.sync_api", reason="Playwright, of the dev extra, is not installed")
-    with api.sync_playwright() as playwright:
+    with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=["--enable-unsafe-swiftshader"])
         page = browser.new_page(viewport={"width": 900, "height": 600})
         page.set_default_timeout(1000 * PATIENCE)
