@@ -209,12 +209,15 @@ class Job:
             self.report(f"Resuming at {trainer.fraction_done:.0%}.")
         shown = -math.inf
 
+        def show(integrator: object) -> None:
+            with suppress(InputError, OSError):  # a picture viewer may be holding it
+                write_png(folder.preview, preview(trainer.studio, integrator))
+
         def after_step(trainer: Trainer) -> None:
             nonlocal shown
             self.report("Fitting", trainer.fraction_done)
             if time.monotonic() - shown > PREVIEW_SECONDS:
-                with suppress(InputError, OSError):  # a picture viewer may be holding it
-                    write_png(folder.preview, preview(trainer.studio, trainer.stage.integrator))
+                show(trainer.stage.integrator)
                 shown = time.monotonic()
 
         trainer.run(self._training_seconds(trainer), after_step)
@@ -224,6 +227,7 @@ class Job:
         if self.keep_support and problem.support is not None:
             problem.support.join(model := deepcopy(model))
         save_model(model, folder.reconstruction)
+        show(stage.integrator)
         return stage, audit
 
     def _notes(self, capture: Capture, trainer: Trainer, audit: Audit) -> Notes:

@@ -298,6 +298,17 @@ def test_photographs_that_disagree_are_named_and_left_out(variant, bagel, tmp_pa
     assert iron_mi.evaluate(result, bagel)["chamfer"] < 0.006 * SCALE
 
 
+def test_the_last_preview_is_of_the_finished_fit(variant, bagel, tmp_path, monkeypatch, brief):
+    def finished(*_):
+        return np.full((2, 2, 3), float((tmp_path / "reconstruction.safetensors").exists()))
+
+    monkeypatch.setattr(fitting, "preview", finished)
+    monkeypatch.setattr(iron_mi.Reconstruction, "export", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        iron_mi.fit(bagel / "train", tmp_path, progress=False)
+    assert iio.imread(tmp_path / "preview.png").all()
+
+
 def test_a_preview_that_cannot_be_replaced_does_not_end_the_fit(variant, bagel, tmp_path, monkeypatch, brief):
     at_step(monkeypatch, trainer.VolumeStage, 0, lambda _: (tmp_path / "preview.png" / "held").mkdir(parents=True))
     assert (iron_mi.fit(bagel / "train", tmp_path, progress=False).asset_folder / "model.glb").exists()
