@@ -7,6 +7,7 @@ import pytest
 
 from iron_mi import InputError
 from iron_mi.plugins.handles import shape_dict
+from iron_mi.plugins.rest import Rest
 
 EYE = [0, 0.5, 2.5]
 FLASH, PATH = {"type": "flash", "intensity": 9.0}, {"type": "path", "max_depth": 2}
@@ -196,6 +197,8 @@ def test_edited_weights_reach_path_and_remesh_only_when_the_surface_has_moved_fa
         params.set_dirty("object.weights")
         params.update()
         np.testing.assert_allclose(np.linalg.norm(mesh.arrays()[0], axis=1), ball.sdf.initial_radius, atol=1e-4)
+        si = scene.ray_intersect(mi.Ray3f([0.1, 0.2, 2], [0, 0, -1]))
+        np.testing.assert_allclose(np.ravel(Rest(si, True).point), np.ravel(si.p), atol=1e-5)
         return mesh.meshes
 
     ball.lighting.log_albedo_scale.data -= np.log(2)
