@@ -43,11 +43,11 @@ def test_bounces_and_shadows_agree_with_stock_path_among_other_shapes(sphere, lo
     }
     ours = {"wall": wall, "a": shape_dict(sphere, bsdf=plastic("neural_roughplastic"), resolution=128)}
     stock = {"wall": wall, "a": {"type": "sphere", "radius": 0.5, "bsdf": plastic("roughplastic")}}
-    wanted = to_srgb(path_traced(stock, look(), 4, light=[0.8, 0.5, 2.5]))
+    beyond_border = look(sample_border=True)  # where `flash` always takes samples
+    wanted = to_srgb(path_traced(stock, beyond_border, 4, light=[0.8, 0.5, 2.5]))
     flash = {"type": "flash", "intensity": 12.0, "offset": [0.8, 0, 0]}
     with_bounces, without = (to_srgb(render(ours, look(), flash | {"max_depth": d}, 64)) for d in (4, 2))
-    inner = np.s_[2:-2, 2:-2]  # `path` takes no samples beyond the film's border
-    assert psnr(with_bounces[inner], wanted[inner]) > max(46, psnr(without[inner], wanted[inner]) + 4)
+    assert psnr(with_bounces, wanted) > max(46, psnr(without, wanted) + 4)
 
 
 @pytest.mark.parametrize("integrator", [{"type": "flash", "max_depth": 3}, {"type": "flash_volume"}])
