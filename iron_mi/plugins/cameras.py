@@ -15,8 +15,8 @@ FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])
 """Between OpenCV's camera axes and Mitsuba's, either way."""
 
 
-def to_world_of(props: mi.Properties) -> np.ndarray:
-    return np.array(props.get("to_world", mi.ScalarTransform4f()).matrix, float)
+def to_world_of(props: mi.Properties) -> mi.Transform4f:
+    return mi.Transform4f(np.array(props.get("to_world", mi.ScalarTransform4f()).matrix, float).tolist())
 
 
 def matrix_of(transform: mi.Transform4f) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
+from pathlib import Path
 from weakref import WeakValueDictionary
 
 import drjit as dr
@@ -21,6 +22,7 @@ from iron_mi.fields.materials import ROWS, Materials
 from iron_mi.fields.model import Model
 from iron_mi.fields.spline_kernels import finish
 from iron_mi.fields.storage import load_model
+from iron_mi.files import stamp
 from iron_mi.plugins.plastic import Material
 
 BRICK = 4
@@ -125,10 +127,7 @@ _loaded: WeakValueDictionary[tuple[object, ...], Baked] = WeakValueDictionary()
 
 def load_volume(path: str | os.PathLike[str]) -> Baked:
     """A reconstruction's materials, shared by all who hold them."""
-    if not os.path.exists(path):
-        load_model(path)  # which explains what is wrong
-    status = os.stat(path)
-    key = os.path.realpath(path), status.st_mtime_ns, status.st_size, mi.variant()
+    key = os.path.realpath(path), stamp(Path(path)), mi.variant()
     if (volume := _loaded.get(key)) is None:
         volume = _loaded[key] = Baked(load_model(path).to(torch_device()))
     return volume

@@ -70,7 +70,7 @@ class NeuralRoughPlastic(mi.BSDF):
 
             self.source = Path(str(mi.file_resolver().resolve(props["filename"]))).resolve()
             self.volume = load_volume(self.source)
-        self.to_world = mi.Transform4f(to_world_of(props).tolist())
+        self.to_world = to_world_of(props)
         self.textures = {name: props.get_unbounded_texture(name) for name in _MATERIALS if name in props}
         self.textures |= {name: props.get_unbounded_texture(name, 1.0) for name in _SCALES}
         self.textures |= {name: props[name] for name in _IORS if isinstance(props.get(name), mi.Texture)}

@@ -79,7 +79,7 @@ class NeuralSDF(mi.Mesh):
         if not 16 <= self.resolution <= 1024:
             raise InputError("neural_sdf", f"resolution is {self.resolution}", "Choose 16 to 1024.")
         self.materials = Baked(self.model, props.get("material_resolution"))
-        self.to_world, self.weights = mi.Transform4f(to_world_of(props).tolist()), new_anchor()
+        self.to_world, self.weights = to_world_of(props), new_anchor()
         # A fit works in the networks' own frame, which no `to_world` of 32 bits would reach exactly.
         self._in_fit = bool(props.get("unit_frame", False))
         self._build_bridge()

@@ -52,7 +52,7 @@ class Pinhole(mi.Sensor):
             cause = f"fx, fy, cx and cy are {self._given}"
             raise InputError("pinhole", cause, "Give finite numbers, with positive focal lengths.")
         self.photo: str | None = props.get("photo")
-        self.pose = mi.Transform4f(to_world_of(props).tolist())
+        self.pose = to_world_of(props)
         self._near, self._far = mi.Float(props.get("near_clip", 0.0)), mi.Float(props.get("far_clip", math.inf))
         self._given_lens = mi.Vector4f(*self._given)
         self.m_needs_sample_3 = False
