@@ -68,6 +68,13 @@ def _pieces(integrator: Any, scene: mi.Scene, sensor: mi.Sensor, seed: Any, spp:
             yield values.array, mi.UInt32(index.ravel())
 
 
+def warn_once(integrator: Any, omission: str) -> None:
+    """Say what the picture will lack, but not at every step of a training loop."""
+    if omission not in integrator.warned_of:
+        integrator.warned_of.add(omission)
+        _log.warning(omission)
+
+
 def render(
     integrator: Any,
     scene: mi.Scene,
@@ -79,8 +86,10 @@ def render(
 ) -> mi.TensorXf:
     """Render with `integrator.render_tiles` (colour, opacity, AOVs) and develop the sensor's film."""
     sensor = scene.sensors()[sensor] if isinstance(sensor, int) else sensor
+    if scene.emitters():
+        warn_once(integrator, "The flash integrators leave out the scene's emitters. Use path to see their light.")
     if sensor.get_medium() is not None or any(shape.is_medium_transition() for shape in scene.shapes()):
-        _log.warning("The flash integrators leave out the scene's media. Use volpath with a point light to see them.")
+        warn_once(integrator, "The flash integrators leave out the scene's media. Use volpath with a point light.")
     film, names = sensor.film(), integrator.aov_names()
     (width, height), channels = film.crop_size(), 4 + len(names)
     image = dr.zeros(mi.Float, width * height * channels)

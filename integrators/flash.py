@@ -28,10 +28,9 @@ AOVS = {
 class Flash(mi.CppADIntegrator):
     """Surface rendering under a point light that moves with the camera, with IRON's edge sampling.
 
-    The scene's emitters are ignored. `neural_sdf` shapes are hit on their true zero set and give
-    gradients to their torch weights, inside and at outlines. Other shapes are shaded too, with plain
-    supersampling at their outlines. Samples lie on a regular ⌊√spp⌋² lattice in each pixel, and go
-    through the film's reconstruction filter.
+    `neural_sdf` shapes are hit on their true zero set and give gradients to their torch weights, inside
+    and at outlines. Other shapes are shaded too, with plain supersampling at their outlines. Samples lie
+    on a regular ⌊√spp⌋² lattice in each pixel, and go through the film's reconstruction filter.
 
     | Parameter | Type | Default | Meaning |
     |---|---|---|---|
@@ -48,7 +47,7 @@ class Flash(mi.CppADIntegrator):
     Gradients also reach the `to_world` of the sensor, of a `neural_sdf` and of its `instance`, and the networks
     inside an instance or behind a stock BSDF such as `twosided`.
 
-    Limits: `pinhole` and `perspective` sensors; reverse mode only. Media are left out, with a warning.
+    Limits: `pinhole` and `perspective` sensors; reverse mode only. Emitters and media are left out, with a warning.
     Shadows and bounced light have no gradient to the shape, and bounced light is averaged over 5×5 samples.
 
     ```xml
@@ -62,6 +61,7 @@ class Flash(mi.CppADIntegrator):
     def __init__(self, props: mi.Properties) -> None:
         super().__init__(props)
         self.light = LightParameters(props)
+        self.warned_of: set[str] = set()
         self.bounces = int(props.get("max_depth", 2)) - 2
         if not 0 <= self.bounces <= 14:
             raise InputError("flash", f"max_depth is {self.bounces + 2}", "Choose 2 to 16.")

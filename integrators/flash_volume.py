@@ -38,7 +38,8 @@ class FlashVolume(mi.CppADIntegrator):
     | `shading` | string | `brdf` | `brdf` uses the flash; `radiance` is the paper's radiance field |
     | `intensity`, `offset`, `ambient` | | | As in `flash` |
 
-    Limits: other shapes, shadows and the shape's BSDF are ignored; reverse mode only; `aov` cannot wrap it.
+    Limits: no shadows; reverse mode only; `aov` cannot wrap it. Other shapes, a BSDF nested in the shape,
+    emitters and media are left out, with a warning.
 
     ```xml
     <integrator type="flash_volume">
@@ -50,6 +51,7 @@ class FlashVolume(mi.CppADIntegrator):
     def __init__(self, props: mi.Properties) -> None:
         super().__init__(props)
         self.light = LightParameters(props)
+        self.warned_of: set[str] = set()
         self.sharpness = dr.opaque(mi.Float, props.get("sharpness", 200.0))
         self.samples, self.shading = int(props.get("samples", 8)), props.get("shading", "brdf")
         if self.shading not in ("brdf", "radiance"):
@@ -75,6 +77,10 @@ class FlashVolume(mi.CppADIntegrator):
         if len(shapes) != 1:
             cause = f"the scene has {len(shapes)} neural_sdf shapes outside instances"
             raise InputError("flash_volume", cause, "Give it one, or use the flash integrator.")
+        if len(scene.shapes()) > 1:
+            base.warn_once(self, "flash_volume leaves out every shape but the neural_sdf. Use flash to see the others.")
+        if shapes[0].was_given_bsdf:
+            base.warn_once(self, "flash_volume shades with the fitted materials, not the BSDF. Use flash to see that.")
         image, bridge, sample = Rendered(tiles.size, 0), bridge_of(shapes[0]), dr.arange(mi.UInt32, tiles.size)
         tile, cell = tiles.locate(sample)
         ray, (near, far) = tiles.ray(tile, mi.Point2f(cell) + 0.5), tiles.span(tile, mi.Point2f(cell) + 0.5)

@@ -90,7 +90,8 @@ class NeuralSDF(mi.Mesh):
         self.meshes = 0
         """How often the faces have been made."""
 
-        if not any(isinstance(child, mi.BSDF) for _, child in props.objects(mark_queried=False)):
+        self.was_given_bsdf = any(isinstance(child, mi.BSDF) for _, child in props.objects(mark_queried=False))
+        if not self.was_given_bsdf:
             props["bsdf"] = mi.load_dict({"type": "neural_roughplastic"})
         super().__init__(props.id() or "neural_sdf", 3, 1, props, has_vertex_normals=True)
         for bsdf in mi.traverse(self.bsdf()).hierarchy:

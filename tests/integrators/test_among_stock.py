@@ -30,7 +30,8 @@ def world(camera=None, **parts):
         "film": {"type": "hdrfilm", "width": 24, "height": 24},
     }
     lamp = {"type": "point", "position": EYE, "intensity": 9.0}
-    return mi.load_dict({"type": "scene", "camera": sensor | (camera or {}), "lamp": lamp, **parts})
+    parts = {"type": "scene", "camera": sensor | (camera or {}), "lamp": lamp, **parts}
+    return mi.load_dict({name: part for name, part in parts.items() if part is not None})
 
 
 def shape(model, **more):
@@ -108,7 +109,7 @@ def test_what_the_near_plane_cuts_off_still_stops_the_flash(ball, integrator):
     assert picture(scene, FLASH | {"type": integrator})[middle].mean() < 0.01 * whole
 
 
-def test_what_cannot_work_says_so(ball, caplog):
+def test_what_cannot_work_says_so(ball):
     for parameters, said in (
         ({"intensity": {"type": "checkerboard"}}, "not a constant"),
         ({"walk_steps": -1}, "0 or more"),
@@ -126,9 +127,28 @@ def test_what_cannot_work_says_so(ball, caplog):
     params.set_dirty("object.weights")
     params.update()
     np.testing.assert_allclose(colour(scene, FLASH), colour(world(object=shape(ball)), FLASH), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "nested", "beside", "said"),
+    [
+        ("flash", {"interior": {"type": "homogeneous"}}, {}, "media"),
+        ("flash", {}, {"sky": {"type": "constant"}}, "emitters"),
+        ("flash", {"glow": {"type": "area"}}, {}, "emitters"),
+        ("flash_volume", {}, {"sky": {"type": "constant"}}, "emitters"),
+        ("flash_volume", {}, {"floor": {"type": "disk"}, "wall": {"type": "rectangle"}}, "every shape but"),
+        ("flash_volume", {"bsdf": {"type": "diffuse"}}, {}, "the BSDF"),
+    ],
+)
+def test_what_is_left_out_is_said_once(ball, caplog, kind, nested, beside, said):
+    integrator = mi.load_dict({"type": kind})
+    integrator.render(world(lamp=None, object=shape(ball)), spp=1)
     assert not caplog.messages
-    flash.render(world(object=shape(ball, interior={"type": "homogeneous"})), spp=1)
-    assert "media" in caplog.text
+    scene = world(lamp=None, object=shape(ball, **nested), **beside)
+    for _ in range(2):
+        integrator.render(scene, spp=1)
+    (message,) = caplog.messages
+    assert said in message
 
 
 def test_aov_round_flash(ball):
