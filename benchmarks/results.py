@@ -1,8 +1,9 @@
 """Measure a folder of captures and rewrite the tables of docs/results.md.
 
 A capture has train/, test/ and truth/ as `iron-mi synth` writes them; or photos/ and truth/model.glb; or it is real,
-and has images/. Every measurement is kept in --work, so the command can be stopped and run again; delete that folder
-to measure afresh. The machine should be otherwise idle. Tables that the page has no place for are only printed.
+and has images/ and perhaps COLMAP's sparse/. Every measurement is kept in --work, so the command can be stopped and run
+again; delete that folder to measure afresh. The machine should be otherwise idle. Tables that the page has no place for
+are only printed.
 """
 
 from __future__ import annotations
@@ -50,6 +51,7 @@ TABLES = {
     "default": PLASTIC,
     "draft": PLASTIC,
     "ablations": PLASTIC,
+    "threads": COSTS,
     "assets": {
         "load_seconds": "Load, seconds:.1f",
         "tracing_cost": "Tracing cost over stock:.2f",
@@ -97,6 +99,8 @@ def plan(args: argparse.Namespace) -> dict[tuple[str, str], Callable[[Path], Row
             jobs[title, capture.name] = partial(scored, FIT, capture, args.envmap)
         elif (capture / "images").is_dir():
             jobs["real", capture.name] = partial(fitted, [*FIT, "--holdout", 8], capture / "images")
+            if (capture / "sparse").is_dir():
+                jobs["real", f"{capture.name}, cameras given"] = partial(fitted, [*FIT, "--holdout", 8], capture)
     chosen = args.captures / args.closely
     for ablation in ABLATIONS:
         command = [sys.executable, HERE / "ablate.py", ablation, *DRAFT]
@@ -106,6 +110,8 @@ def plan(args: argparse.Namespace) -> dict[tuple[str, str], Callable[[Path], Row
     jobs["assets", chosen.name] = lambda _: printed(
         "asset_costs.py", args.work / f"default-{chosen.name}", chosen / "test"
     )
+    for count in 1, 2:
+        jobs["threads", f"`--threads {count}`"] = partial(fitted, [*FIT, "--threads", count], chosen / "train")
     jobs["steps", "all"] = lambda _: printed("step_time.py", chosen / "train")
     return jobs
 
@@ -122,7 +128,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("captures", type=Path)
     parser.add_argument("--envmap", type=Path, help="the map that lit relit/, which also lights glTF truths")
-    parser.add_argument("--closely", required=True, help="the capture with train/ for ablations, assets and steps")
+    parser.add_argument("--closely", required=True, help="the capture with train/ for the tables of one object")
     parser.add_argument("--only", default="", help="measure only what matches this pattern, such as 'draft bob$'")
     parser.add_argument("--work", type=Path, default=Path("runs/results"))
     parser.add_argument("--page", type=Path, default=HERE.parent / "docs" / "results.md")
