@@ -166,6 +166,6 @@ class SurfaceStage(Stage):
                 falloff=full.falloff * problem.is_real,
             )  # fmt: skip
         networks = Rates(shape=shape * beside_grid**2, material=material * beside_grid)
-        self.optimiser.step(rates * between((1, tuning.LAST_LIGHT_RATE), progress) + networks, settings.doubt)
+        self.optimiser.step(rates + networks, settings.doubt)
         if progress > settings.offset_trial:
             problem.forget_small_offset()

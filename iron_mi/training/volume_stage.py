@@ -99,8 +99,7 @@ class VolumeStage(Stage):
         shape, material = (between(span, progress) for span in (settings.shape_rate, settings.material_rate))
         if problem.outlined or problem.is_located:
             shape *= warmth
-        # A coarse level reaches far, so its jitter grows costly as the shape nears the truth.
-        steady = settings.hull_cells if problem.outlined else dr.lerp(*tuning.STEADY_CELLS, progress)
+        steady = settings.hull_cells if problem.outlined else settings.steady_cells
         self.optimiser.set_shape(lambda cells: shape * min(cells / steady, 1) * (cells <= shape_cells))
         self.optimiser.set_materials(material * (warmth if problem.outlined else 1))
         room = settings.room_rate * (problem.outlined or problem.is_located or progress > tuning.ROOM_START)
@@ -125,7 +124,7 @@ class VolumeStage(Stage):
             sharpness=between(self.sharpness, progress),
             outline=settings.outline,
             emptiness=settings.unlit,
-            likeness=settings.emptiness * max(1 - progress / tuning.LIKENESS_END, 0) ** 2,
+            likeness=settings.emptiness,
             eikonal=settings.eikonal,
             smoothness=settings.smoothness,
             points=settings.points * self.has_points,
@@ -215,6 +214,5 @@ class VolumeStage(Stage):
                 full * calibrating,
                 exposure=full.exposure * (progress > tuning.WARM_UP and not problem.rig.steady_exposure),
                 falloff=full.falloff * problem.is_real,
-                pose=full.pose * calibrating * tuning.LAST_POSE_RATE**progress,
             )
         self.optimiser.step(rates + settings.light, settings.doubt)

@@ -23,17 +23,11 @@ BASE_ATTENTION, COVERED_ATTENTION, OUTSIDE_ATTENTION = 0.1, 2, 0.1
 """In mean errors, a cell's chance of a ray besides its own error, and where covered; and its factor out of bounds."""
 MASK_ATTENTION = 0.2
 """What an error in opacity counts towards a ray's return. A soft outline always has some."""
-STEADY_CELLS = 8, 24
-"""Without a hull, levels coarser than this learn more slowly, at the start and at the end."""
-LAST_POSE_RATE = 0.1
-"""The share of their rate that the cameras end stage 1 with."""
 WARM_UP, FIRST_WARMTH = 0.05, 0.01
 """The progress over which rates rise, and the share that they start with. Adam's first steps are at full length in
 every direction, which would spoil a hull."""
 ROOM_START, CALIBRATION_START = 0.25, 0.3
 """The object gets first claim on the pixels, and a rough shape before the cameras may move."""
-LIKENESS_END = 0.6
-"""That a pixel looks like the surroundings is a guess, which must fade before it costs the object its dark parts."""
 EXPOSURE_TEST = 0.22
 """By then the exposures have had time to move apart."""
 FEWEST_CELLS = 16
@@ -64,8 +58,8 @@ SURFACE_MEMORY, VOLUME_MEMORY = 64, 8
 """How many pixels a cell's earlier error counts for. Stage 1 meets a cell with few."""
 PROBE_SCATTER, PROBE_SPACING = 0.003, 0.004
 """How far stage 2's probes lie from the surface and from their partners: about a pixel."""
-LAST_LIGHT_RATE, LAST_ALIGNMENT_RATE = 0.05, 0.1
-"""The shares of their rates that lights and cameras end with."""
+LAST_ALIGNMENT_RATE = 0.1
+"""The share of their rate that the cameras of new photographs end with."""
 ALIGNMENT_ROOM = 4
 """The factor on the room's rate for new photographs, which have few rounds to learn it in."""
 NETWORK_RATE = 0.1

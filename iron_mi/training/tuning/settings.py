@@ -95,8 +95,9 @@ class VolumeSettings:
     """From the visual hull, this stage has only hollows to find, and takes this share of its steps."""
     hollow_depth: float = 0.012
     """What this stage carves less deep into the hull is put back: a soft surface errs by half as much."""
+    steady_cells: int = 16
     hull_cells: int = 32
-    """From the hull, coarser levels of the SDF learn more slowly."""
+    """Coarser levels of the SDF reach far, and learn more slowly: without a hull, and from one."""
     probe_worth: float = 8192.0
     """A prior point counts as one rendered sample among this many."""
     knee: float = 0.01
@@ -171,7 +172,7 @@ class SurfaceSettings:
     plausibility: float = 0.1
     """Among those: the albedos' range."""
     haze: float = 3.0
-    """Of that: how firmly a rough specular albedo is one. Left free, its haze takes the place of a dark colour."""
+    """Of that: how firmly a rough specular albedo is one. Left free, it lets a rough object's albedo turn too dark."""
     trust_in_survey: float = 2.0
     """Beside that: how firmly the flash stays as surveyed, at a usual error. A closer fit can tell the flash itself."""
     trust_in_tone: float = 0.03
