@@ -10,7 +10,7 @@ from typing import Any
 
 import mitsuba as mi
 
-from iron_mi.backend import default_threads, require_jit_rgb
+from iron_mi.backend import default_threads, require_jit_rgb, spare_garbage_while_tracing
 
 PLUGINS = {
     "neural_sdf": ("shape", "iron_mi.plugins.neural_sdf", "NeuralSDF"),
@@ -28,6 +28,7 @@ def _create(name: str, props: mi.Properties) -> Any:
     require_jit_rgb(name)
     _, path, class_name = PLUGINS[name]
     with _importing:
+        spare_garbage_while_tracing()
         if (name, mi.variant()) not in _classes:
             # Each variant has its own base classes, so the module has to run again.
             module = importlib.reload(sys.modules[path]) if path in sys.modules else importlib.import_module(path)

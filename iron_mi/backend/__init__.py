@@ -1,6 +1,7 @@
 """What computes, and on how many threads."""
 
 from iron_mi.backend.cores import usable_cores
+from iron_mi.backend.garbage import spare_garbage_while_tracing, without_collection
 from iron_mi.backend.threads import default_threads, exr_worker, limit_threads, serial_torch
 from iron_mi.backend.variants import (
     CUDA,
@@ -31,6 +32,8 @@ __all__ = [
     "obstacle",
     "require_jit_rgb",
     "serial_torch",
+    "spare_garbage_while_tracing",
     "torch_device",
     "usable_cores",
+    "without_collection",
 ]

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import drjit as dr
@@ -14,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from iron_mi.backend import without_collection
 from iron_mi.fields.spline_kernels import finish, shared
 
 Values = TypeVar("Values", bound=tuple)
@@ -59,18 +58,6 @@ class Shared:
         dr.scatter_add(self.target, *map(plain, (value, index, active)), mode=self.adding)
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Dr.Jit aborts if any view of a tensor is freed while it records, and garbage may hold one."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
-
-
 class Memory:
     """Everything that a frozen function may touch. It must all be here before the function first runs."""
 
@@ -96,7 +83,8 @@ class Memory:
         frozen = dr.freeze(run, auto_opaque=False, limit=4, warn_after=1 << 30, enabled=enabled)
 
         def call(*arguments: Any) -> None:
-            with _without_collection():
+            # Dr.Jit aborts if any view of a tensor is freed while it records, and garbage may hold one.
+            with without_collection():
                 frozen(arrays, objects, *arguments)
             finish()
 

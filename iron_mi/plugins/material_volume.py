@@ -16,7 +16,7 @@ import mitsuba as mi
 import torch
 from torch import Tensor
 
-from iron_mi.backend import torch_device
+from iron_mi.backend import torch_device, without_collection
 from iron_mi.fields.lattice import in_chunks, sample_lattice
 from iron_mi.fields.materials import ROWS, Materials
 from iron_mi.fields.model import Model
@@ -111,8 +111,9 @@ class Baked:
 
     def eval(self, p: mi.Point3f, active: mi.Bool | bool = True) -> tuple[Material, mi.Vector3f]:
         if self._volume is None:
-            # This thread may be tracing a loop, in which nothing can be evaluated.
-            with ThreadPoolExecutor(1) as other:
+            # This thread may be tracing a loop, in which nothing can be evaluated. The other is not, and so
+            # would be free to collect the plugins that this one is calling.
+            with without_collection(), ThreadPoolExecutor(1) as other:
                 self._volume = other.submit(self._bake).result()
         return self._volume.eval(p, active)
 

@@ -11,6 +11,7 @@ import pytest
 
 from iron_mi.evaluation.metrics import psnr
 from iron_mi.pictures import to_srgb
+from iron_mi.plugins.material_volume import Baked
 
 EYE = [0, 2, 2]
 LAMP = {"type": "point", "position": EYE, "intensity": 12.0}
@@ -105,6 +106,31 @@ def test_a_dropped_scene_frees_its_networks(stored, look):
     del scene
     gc.collect()
     assert [part() for part in held] == [None, None]
+
+
+@pytest.mark.parametrize("bsdf", [{}, {"bsdf": {"type": "twosided", "bsdf": {"type": "neural_roughplastic"}}}])
+def test_garbage_outlasts_a_stock_render_that_traces_it(stored, look, monkeypatch, bsdf):
+    """Freed any sooner, its BSDF is used after that, which crashes now and then."""
+    held = [[mi.load_dict(shape(stored, resolution=16, material_resolution=8, **bsdf))]]
+    held[0].append(held[0])  # a cycle, which only the collector frees
+    model, outlasted = weakref.ref(held[0][0].model), []
+
+    def collecting(method):
+        def call(self, *arguments):
+            held.clear()
+            if gc.isenabled():
+                gc.collect()
+            outlasted.append(model() is not None)
+            return method(self, *arguments)
+
+        return call
+
+    monkeypatch.setattr(Baked, "_bake", collecting(Baked._bake))
+    monkeypatch.setattr(Baked, "eval", collecting(Baked.eval))
+    render({"ball": {"type": "sphere"}}, look(size=4), spp=1)
+    assert len(outlasted) > 2 and all(outlasted)
+    gc.collect()
+    assert model() is None
 
 
 @pytest.mark.parametrize("kind", ["neural_sdf", "neural_roughplastic", "pinhole", "flash", "flash_volume"])
