@@ -73,11 +73,12 @@ class FlashVolume(mi.CppADIntegrator):
         raise InputError("flash_volume", "another integrator cannot wrap it", "Render with it alone, or wrap flash.")
 
     def render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None = None) -> Rendered:
-        shapes = [shape for shape in scene.shapes() if hasattr(shape, "bridge")]
+        everything = scene.shapes()
+        shapes = [shape for shape in everything if hasattr(shape, "bridge")]
         if len(shapes) != 1:
             cause = f"the scene has {len(shapes)} neural_sdf shapes outside instances"
             raise InputError("flash_volume", cause, "Give it one, or use the flash integrator.")
-        if len(scene.shapes()) > 1:
+        if len(everything) > 1:
             base.warn_once(self, "flash_volume leaves out every shape but the neural_sdf. Use flash to see the others.")
         if shapes[0].was_given_bsdf:
             base.warn_once(self, "flash_volume shades with the fitted materials, not the BSDF. Use flash to see that.")

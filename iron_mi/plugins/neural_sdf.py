@@ -28,6 +28,7 @@ from iron_mi.plugins.crossing import new_anchor
 from iron_mi.plugins.handles import model_of
 from iron_mi.plugins.material_volume import Baked
 from iron_mi.plugins.rest import rest_attributes
+from iron_mi.plugins.watch import GradientWatch
 
 GRID_RESOLUTION = 4 * COARSEST
 """The least that is sampled from a quarter of its resolution."""
@@ -57,8 +58,9 @@ class NeuralSDF(mi.Mesh):
     is built anew only once that has moved by most of a cell.
 
     Limits: `llvm_ad_rgb` and `cuda_ad_rgb` only; reverse mode only. Only `flash` and `flash_volume` give
-    `weights` a gradient, and only stock integrators render a mesh whose buffers have been edited. There are no
-    texture coordinates, so a 2D texture repeats on every triangle.
+    `weights` a gradient; under a stock integrator, the first backward pass warns or fails. Only stock integrators
+    render a mesh whose buffers have been edited. There are no texture coordinates, so a 2D texture repeats on every
+    triangle.
 
     ```xml
     <shape type="neural_sdf">
@@ -79,9 +81,10 @@ class NeuralSDF(mi.Mesh):
         if not 16 <= self.resolution <= 1024:
             raise InputError("neural_sdf", f"resolution is {self.resolution}", "Choose 16 to 1024.")
         self.materials = Baked(self.model, props.get("material_resolution"))
-        self.to_world, self.weights = to_world_of(props), new_anchor()
         # A fit works in the networks' own frame, which no `to_world` of 32 bits would reach exactly.
         self._in_fit = bool(props.get("unit_frame", False))
+        self.to_world, self.watch = to_world_of(props), GradientWatch()
+        self.weights = new_anchor() if self._in_fit else self.watch.anchor()
         self._build_bridge()
         self.is_inside_out = bool(props.get("flip_normals", False))
         self.is_bent = False

@@ -31,9 +31,8 @@ class Weights(NamedTuple):
     toe: float
     sharpness: float
     outline: float
+    unlit: float
     emptiness: float
-    likeness: float
-    """The cost of covering a pixel that only looks like the surroundings."""
     eikonal: float
     smoothness: float
     points: float
@@ -123,8 +122,8 @@ class VolumeStage(Stage):
             toe=encoding.toe_for(problem.noise),
             sharpness=between(self.sharpness, progress),
             outline=settings.outline,
-            emptiness=settings.unlit,
-            likeness=settings.emptiness,
+            unlit=settings.unlit,
+            emptiness=settings.emptiness,
             eikonal=settings.eikonal,
             smoothness=settings.smoothness,
             points=settings.points * self.has_points,
@@ -167,15 +166,15 @@ class VolumeStage(Stage):
         problem.errors.record(
             shot.view, shot.pixel, miscoloured + tuning.MASK_ATTENTION * (error - miscoloured), opacity, targets.valid
         )
-        emptiness = dr.select(targets.unlit, weights.emptiness, 0)
+        covering = dr.select(targets.unlit, weights.unlit, 0)
         if not problem.outlined:
             with dr.suspend_grad():
                 bare = self.integrator.render_support(self.studio.scene, shot.tiles, problem.support)
                 colour = self.studio.recorder.record(
                     mi.Color3f(*bare.channels[:3]), bare.ground, shot.view, shot.pixel, targets
                 )
-                emptiness = weights.likeness * dr.exp(dr.max(dr.abs(wanted - encode(colour))) / -self.settings.likeness)
-        terms = [mean_of(dr.select(targets.valid, error + emptiness * opacity, 0)), self._priors_on_probes(weights)]
+                covering = weights.emptiness * dr.exp(dr.max(dr.abs(wanted - encode(colour))) / -self.settings.likeness)
+        terms = [mean_of(dr.select(targets.valid, error + covering * opacity, 0)), self._priors_on_probes(weights)]
         if (seen := shot.seen) is not None and problem.settings.priors_on_samples:
             lane = dr.arange(mi.UInt32, dr.width(seen.point))
             # The sample of the same rank on another ray of the tile.

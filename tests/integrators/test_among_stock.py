@@ -151,6 +151,21 @@ def test_what_is_left_out_is_said_once(ball, caplog, kind, nested, beside, said)
     assert said in message
 
 
+@pytest.mark.parametrize(
+    ("kind", "kept", "warnings"),
+    [("prb", ".*", 1), ("path", ".*", 1), ("prb", "lamp.*", 0), ("flash", ".*", 0), ("flash_volume", ".*", 0)],
+)
+def test_weights_that_get_no_gradient_are_named_once(ball, caplog, kind, kept, warnings):
+    scene, integrator = world(object=shape(ball)), mi.load_dict({"type": kind})
+    params = mi.traverse(scene)
+    params.keep(kept)
+    dr.enable_grad(params["lamp.intensity.value"])
+    for _ in range(2):
+        dr.backward(dr.mean(mi.render(scene, params, integrator=integrator, spp=1), axis=None))
+    assert sum("no gradient" in message for message in caplog.messages) == warnings
+    assert (ball.sdf.grid.table.grad is not None) == kind.startswith("flash")
+
+
 def test_aov_round_flash(ball):
     scene = world(object=shape(ball))
     wrapping = {"type": "aov", "aovs": "d:depth", "inner": FLASH}
