@@ -28,10 +28,11 @@ from iron_mi.progress import Reporter, reporting
 from iron_mi.reconstruction import Reconstruction
 from iron_mi.training.alignment import align
 from iron_mi.training.audit import Audit
+from iron_mi.training.identity import digest, input_identity
 from iron_mi.training.preview import preview
 from iron_mi.training.problem import Problem
 from iron_mi.training.randomness import seeded
-from iron_mi.training.run_folder import RunFolder, digest, locked
+from iron_mi.training.run_folder import RunFolder, locked
 from iron_mi.training.surface_stage import SurfaceStage
 from iron_mi.training.thumbnails import write_thumbnails
 from iron_mi.training.trainer import Trainer
@@ -130,7 +131,8 @@ class Job:
                 warnings.append("There is no support to keep: none was found under the object.")
             for warning in warnings:
                 self.report(f"Warning: {warning}")
-            folder.begin(self._identity(capture, photographs))
+            if doubt := folder.begin(self._identity(capture, photographs)):
+                self.report(f"Warning: {doubt}")
             write_thumbnails(folder.thumbnails, capture, photographs)
 
             with serial_torch(self.settings.fields.kind == "grid"):
@@ -190,13 +192,9 @@ class Job:
         return fresh.rename(folder.capture)
 
     def _identity(self, capture: Capture, photographs: Photographs) -> dict[str, Any]:
-        matrices = [matrix for camera in photographs.cameras for matrix in (camera.K, camera.camera_to_world)]
-        return {
-            "photographs": digest(photographs.pixels),
-            "cameras": digest(*matrices),
-            "bounds": [*map(float, capture.centre), float(capture.radius)],
-            "settings": asdict(self.settings),
-        } | self.choices._asdict()
+        bounds = [*map(float, capture.centre), float(capture.radius)]
+        chosen = {"bounds": bounds, "settings": asdict(self.settings)} | self.choices._asdict()
+        return chosen | input_identity(photographs)
 
     def _train(
         self, folder: RunFolder, capture: Capture, photographs: Photographs, views: list[int]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import shutil
 from collections.abc import Iterator
@@ -19,8 +18,8 @@ from iron_mi.fields.storage import FILE_NAME
 from iron_mi.fields.stored_config import config_from_json
 from iron_mi.files import make_folder, write_atomically
 from iron_mi.training import thumbnails
+from iron_mi.training.identity import UNCHECKED, differences
 
-DRAFT_CELLS = 128
 _AFRESH = "Choose another folder with -o, or start afresh with --overwrite."
 
 
@@ -37,24 +36,6 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-def digest(*parts: Any) -> str:
-    """A fingerprint of arrays, bytes and text."""
-    total = hashlib.sha256()
-    for part in parts:
-        total.update(part.encode() if isinstance(part, str) else part if isinstance(part, bytes) else part.ravel().data)
-    return total.hexdigest()
-
-
-def _choices(record: dict[str, Any]) -> dict[str, Any]:
-    """What the user chose. Tuned settings may differ from one release to the next."""
-    settings = record.get("settings", {})
-    fields, surface = settings.get("fields", {}), settings.get("surface", {})
-    chosen = fields.get("metals", True), surface.get("edges"), surface.get("max_depth")
-    draft = max(fields.get("sdf_levels", [0])) <= DRAFT_CELLS  # version 1 does not name its preset
-    preset = record.get("preset") or ("paper" if fields.get("kind") == "paper" else "draft" if draft else "default")
-    return record | {"settings": chosen, "preset": preset}
 
 
 class Earlier(NamedTuple):
@@ -106,15 +87,19 @@ class RunFolder:
             raise InputError(self.record, f"it cannot be read ({error})", _AFRESH) from error
         return Earlier(np.array(centre), float(radius), fields)
 
-    def begin(self, identity: dict[str, Any]) -> None:
+    def begin(self, identity: dict[str, Any]) -> str | None:
         """Check that what is here came from the same `identity`, or clear it if told to overwrite.
 
-        Called once the input has proved usable, so that a mistyped command destroys nothing.
+        Called once the input has proved usable, so that a mistyped command destroys nothing. Returns a warning
+        if the check could not be made in full.
         """
-        identity = json.loads(json.dumps(identity))
+        identity, warning = json.loads(json.dumps(identity)), None
         if self.is_resumed:
-            before, now = _choices(self._stored), _choices(identity)
-            if changed := [key for key, value in now.items() if before.get(key) != value]:
+            changed = differences(self._stored, identity)
+            if "cameras" in changed and "photographs" not in changed and "measures" not in self._stored:
+                changed.remove("cameras")  # their hash alone differs from one processor to the next
+                warning = UNCHECKED
+            if changed:
                 raise InputError(self.path, f"it holds an unfinished fit with other {' and '.join(changed)}", _AFRESH)
         elif self.overwrite:
             for product in self._products():
@@ -124,6 +109,7 @@ class RunFolder:
                     product.unlink(missing_ok=True)
         self._stored = identity
         write_atomically(self.record, json.dumps(identity, indent=1))
+        return warning
 
     def finish(self) -> None:
         write_atomically(self.record, json.dumps(self._stored | {"finished": True}, indent=1))
