@@ -77,7 +77,9 @@ def test_notes_are_typed_and_survive_a_save(result):
     np.testing.assert_array_equal(copy.views[0].camera.camera_to_world, view.camera.camera_to_world)
 
 
-def test_the_example_trains_the_model_back_towards_its_photograph(result, root, tmp_path):
+@pytest.fixture
+def own_photograph(result, tmp_path):
+    """A capture of one view that `result` matches."""
     camera, capture = result.notes.camera.resized(24, 24), tmp_path / "capture"
     result.notes = replace(result.notes, max_depth=2)
     (capture / "image").mkdir(parents=True)
@@ -86,6 +88,22 @@ def test_the_example_trains_the_model_back_towards_its_photograph(result, root, 
     intrinsics[:3, :3] = camera.K
     matrices = {"K": intrinsics.ravel().tolist(), "W2C": np.linalg.inv(camera.camera_to_world).ravel().tolist()}
     (capture / "cam_dict_norm.json").write_text(json.dumps({"0.png": matrices | {"img_size": [24, 24]}}))
+    return capture
+
+
+@pytest.fixture
+def example(root):
+    return runpy.run_path(str(root / "examples/fine_tune.py"))
+
+
+def test_the_example_trains_the_model_back_towards_its_photograph(result, own_photograph, example):
     result.model.materials.grid.table.data[:, :3] -= 0.05
-    losses = runpy.run_path(str(root / "examples/fine_tune.py"))["fine_tune"](result, capture, 6, 0.008)
+    losses = example["fine_tune"](result, own_photograph, 6, 0.008)
     assert losses[-1] < 0.25 * losses[0], losses
+
+
+def test_the_examples_own_rate_improves_a_fit_that_is_nearly_right(result, own_photograph, example):
+    result.model.materials.grid.table.data[:, :3] -= 0.004
+    losses = example["fine_tune"](result, own_photograph, 6, example["RATE"])
+    # Ten times the rate overshoots within four steps, and a tenth of it gains about 1%.
+    assert (np.diff(losses) < 0).all() and losses[-1] < 0.95 * losses[0], losses
