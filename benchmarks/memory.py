@@ -11,7 +11,7 @@ import mitsuba as mi
 import iron_mi
 from iron_mi.backend import serial_torch
 from iron_mi.capture import load_photographs
-from iron_mi.training.problem import Problem
+from iron_mi.training.scene.problem import Problem
 from iron_mi.training.trainer import Trainer
 from iron_mi.training.tuning.settings import PRESETS
 

@@ -10,7 +10,7 @@ import drjit as dr
 
 from iron_mi.backend import activate, serial_torch
 from iron_mi.capture import CaptureOptions, load_photographs, read_capture
-from iron_mi.training.problem import Problem
+from iron_mi.training.scene.problem import Problem
 from iron_mi.training.trainer import STAGES, Trainer
 from iron_mi.training.tuning.settings import PRESETS, Preset
 

@@ -31,7 +31,7 @@ def fine_tune(result: iron_mi.Reconstruction, capture: Path, steps: int, rate: f
     flash["max_depth"] = result.notes.max_depth
     scene = mi.load_dict({"type": "scene", "object": result.shape(), "integrator": flash})
     params = mi.traverse(scene)
-    # `flash` reads the networks themselves. Training `model.sdf` too would need `params.update()`: see fit_silhouette.
+    # `flash` reads the fields themselves. Training `model.sdf` too would need `params.update()`: see fit_silhouette.
     optimiser, losses = torch.optim.Adam(model.materials.parameters(), rate, fused=True), []
     for step in range(steps):
         view = step % len(photographs.cameras)

@@ -1,4 +1,4 @@
-"""The paper's single-image experiment: deform a sphere until its outline matches one picture.
+"""The paper's single-image experiment: deform a sphere until its silhouette matches one picture.
 
 The object's colour is known and flat, so only edge sampling gives the shape any gradient.
 """

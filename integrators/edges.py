@@ -1,4 +1,4 @@
-"""Edge sampling: find the samples that an outline crosses, and split each in two."""
+"""Edge sampling: find the samples that a silhouette crosses, and split each in two."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ def inside_share(offset: mi.Float) -> mi.Float:
 def side_offsets(offset: mi.Float) -> tuple[mi.Float, mi.Float]:
     """Where A and B lie along the normal: mid-segment, but clear of the proxy mesh's error.
 
-    Flash shading falls to zero at an outline, so the paper's points on the circle would be too bright.
+    Flash shading falls to zero at a silhouette, so the paper's points on the circle would be too bright.
     """
     inner = dr.minimum((offset - RADIUS) / 2, offset - INNER_CLEARANCE)
     return inner, dr.maximum((offset + RADIUS) / 2, offset + OUTER_CLEARANCE)
@@ -127,7 +127,7 @@ def find_edges(bridge: Bridge, tiles: Tiles, depth: mi.Float, starts: mi.Bool, s
         distance = dr.norm(point - ray.o)
         found = active & (dr.abs(dr.dot(normal, point - ray.o)) < search.cosine_threshold * distance)
         found &= dr.norm(point - walked) < 0.99 * MAX_STEP * dr.opaque(mi.Float, bridge.scale)  # or it left the surface
-        outward = dr.select(found, tiles.outline_normal(tile, normal), 0)
+        outward = dr.select(found, tiles.silhouette_normal(tile, normal), 0)
         owner = _claim(tiles, tile, dr.detach(position), outward, found)
     line = dr.dot(outward, position)
     line = dr.detach(line) - search.inset + search.gain * (line - dr.detach(line))

@@ -13,7 +13,7 @@ from iron_mi.integrators.bounces import bounced_radiance, gather_light, trace_pa
 from iron_mi.integrators.edges import EdgeSearch
 from iron_mi.integrators.lights import LightParameters
 from iron_mi.integrators.reflectance import Reflectance
-from iron_mi.integrators.rendered import Rendered, Seen
+from iron_mi.integrators.rendered import Rendered, ShadedPoints
 from iron_mi.integrators.shadows import flash_visibility
 from iron_mi.integrators.tiles import Tiles
 from iron_mi.integrators.visibility import Visibility
@@ -29,7 +29,7 @@ class Flash(mi.CppADIntegrator):
     """Surface rendering under a point light that moves with the camera, with IRON's edge sampling.
 
     `neural_sdf` shapes are hit on their true zero set and give gradients to their torch weights, inside
-    and at outlines. Other shapes are shaded too, with plain supersampling at their outlines. Samples lie
+    and at silhouettes. Other shapes are shaded too, with plain supersampling at their silhouettes. Samples lie
     on a regular ⌊√spp⌋² lattice in each pixel, and go through the film's reconstruction filter.
 
     | Parameter | Type | Default | Meaning |
@@ -38,13 +38,13 @@ class Flash(mi.CppADIntegrator):
     | `offset` | vector | as fitted, else 0 | From lens to flash: x right, y down, z ahead. It casts shadows |
     | `max_depth` | integer | 2 | As in `path`: 2 is direct light, and each step more is a bounce; up to 16 |
     | `ambient` | boolean | false | Add the room's light, as fitted |
-    | `edges` | boolean | true | Edge sampling. Without it outlines alias and have no gradient |
+    | `edges` | boolean | true | Edge sampling. Without it silhouettes alias and have no gradient |
     | `edge_gain` | float | 1 | Multiplies the gradient of where edges lie; 1 is the true one |
     | `walk_steps` | integer | 4 | Steps of the walk from a depth discontinuity to the edge |
     | `aovs` | string | none | Comma-separated, from those below |
 
     The AOVs are `depth`, `normal`, `diffuse`, `specular`, `roughness`, `metallic`, `matte` and `edge`.
-    Gradients also reach the `to_world` of the sensor, of a `neural_sdf` and of its `instance`, and the networks
+    Gradients also reach the `to_world` of the sensor, of a `neural_sdf` and of its `instance`, and the fields
     inside an instance or behind a stock BSDF such as `twosided`.
 
     Limits: `pinhole` and `perspective` sensors; reverse mode only. Emitters and media are left out, with a warning.
@@ -114,7 +114,7 @@ class Flash(mi.CppADIntegrator):
                 colour += bounced_radiance(gathered, surface, light)
             image.add(colour, self._aov_values(surface, weight), weight, sample, surface.active)
             if surface.shading is not None:
-                image.seen = Seen(surface.si.p, surface.shading, surface.active, hit.prim_index)
+                image.seen = ShadedPoints(surface.si.p, surface.shading, surface.active, hit.prim_index)
         return image
 
     def sample(

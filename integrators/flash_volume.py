@@ -11,7 +11,7 @@ from iron_mi.errors import InputError
 from iron_mi.integrators import base
 from iron_mi.integrators.lights import Light, LightParameters
 from iron_mi.integrators.marching import Marcher
-from iron_mi.integrators.rendered import Rendered, Seen
+from iron_mi.integrators.rendered import Rendered, ShadedPoints
 from iron_mi.integrators.tiles import Lanes, Tiles, take
 from iron_mi.integrators.world import Ground, Support, World, bridge_of
 from iron_mi.plugins.bridge import Bridge, Shading
@@ -29,12 +29,12 @@ class FlashVolume(mi.CppADIntegrator):
     """NeuS volume rendering of the scene's one `neural_sdf`, which can change its topology.
 
     Between two samples the opacity is max(0, 1 − Φ(s·Sᵢ) / Φ(s·Sᵢ₋₁)), with Φ the logistic function.
-    A cached grid of the SDF places the samples, so empty space costs no network evaluation.
+    A cached grid of the SDF places the samples, so empty space costs no field evaluation.
 
     | Parameter | Type | Default | Meaning |
     |---|---|---|---|
     | `sharpness` | float | 200 | s, per radius of the bounds. `mi.traverse` shows it |
-    | `samples` | integer | 8 | Network evaluations along each ray that meets something, 2 to 1024 |
+    | `samples` | integer | 8 | Field evaluations along each ray that meets something, 2 to 1024 |
     | `shading` | string | `brdf` | `brdf` uses the flash; `radiance` is the paper's radiance field |
     | `intensity`, `offset`, `ambient` | | | As in `flash` |
 
@@ -141,7 +141,7 @@ class FlashVolume(mi.CppADIntegrator):
             light = self.light.resolve(bridge, dr.width(lane), active)
             colour = self._lit(point, ray, tiles.flash(tile, light.offset), fill, shading, light)
         image.add(colour, [], neus_weights(distance * self.sharpness, lane, self.samples), sample, active)
-        image.seen = Seen(point, shading, active)
+        image.seen = ShadedPoints(point, shading, active)
 
     def _lit(
         self,

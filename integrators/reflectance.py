@@ -40,7 +40,7 @@ class Reflectance:
     """
 
     shading: Shading | None = None
-    """What the networks gave, on a neural shape."""
+    """What the fields gave, on a neural shape."""
     opacity: Any = 1.0
     transmits = False
 
@@ -80,12 +80,12 @@ class Reflectance:
 class CoatedReflectance(Reflectance):
     def __init__(
         self, si: mi.SurfaceInteraction3f, active: mi.Bool, clearance: mi.Float, plastic: Plastic, material: Material,
-        relief: mi.Vector3f | None = None, opacity: Any = 1.0,
+        normal_map: mi.Vector3f | None = None, opacity: Any = 1.0,
     ) -> None:  # fmt: skip
         super().__init__(si, active, clearance)
         self.plastic, self.material, self.opacity = plastic, material, opacity
-        if relief is not None:
-            view, si.sh_frame = si.to_world(si.wi), tilt(si.sh_frame.n, relief)
+        if normal_map is not None:
+            view, si.sh_frame = si.to_world(si.wi), tilt(si.sh_frame.n, normal_map)
             si.wi = si.to_local(view)
 
     def albedo(self) -> mi.Color3f:
@@ -108,7 +108,7 @@ class CoatedReflectance(Reflectance):
 
 
 class StockReflectance(Reflectance):
-    """Any other BSDF. A `neural_roughplastic` inside it sees the live networks of `shape`."""
+    """Any other BSDF. A `neural_roughplastic` inside it sees the live fields of `shape`."""
 
     transmits = True
 

@@ -14,7 +14,7 @@ from iron_mi.integrators.tiles import Tiles
 from iron_mi.plugins.bridge import Shading
 
 
-class Seen(NamedTuple):
+class ShadedPoints(NamedTuple):
     """The points of a neural shape that were shaded, in the order of their samples. A fit puts its priors on them."""
 
     point: mi.Point3f
@@ -30,7 +30,7 @@ class Rendered:
         """Red, green, blue, the shapes' opacity, and the AOVs."""
         self.ground = dr.zeros(mi.Float, samples)
         """How much of each sample the support fills."""
-        self.seen: Seen | None = None
+        self.seen: ShadedPoints | None = None
 
     @property
     def opacity(self) -> mi.Float:

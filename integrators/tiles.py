@@ -135,7 +135,7 @@ class Tiles:
         image = self._apply(TO_PIXEL, tile, point - self.eye(tile))
         return (mi.Point2f(image.x, image.y) / image.z - take(self.corner, tile)) / self.spacing
 
-    def outline_normal(self, tile: mi.UInt32, normal: mi.Normal3f) -> mi.Vector2f:
+    def silhouette_normal(self, tile: mi.UInt32, normal: mi.Normal3f) -> mi.Vector2f:
         """The image-space normal of the line that a plane through the eye projects to."""
         rows = self._vectors(TO_RAY, 3, tile)
         line = rows[0] * normal.x + rows[1] * normal.y + rows[2] * normal.z

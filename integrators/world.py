@@ -34,7 +34,7 @@ class Support(Protocol):
 
 def bridge_of(shape: Any) -> Bridge:
     if shape.is_bent:
-        cause = "its mesh has been edited, but the flash integrators render the networks' own surface"
+        cause = "its mesh has been edited, but the flash integrators render the fields' own surface"
         raise InputError("neural_sdf", cause, "Change to_world or the weights instead, or use a stock integrator.")
     shape.watch.has_crossed |= dr.grad_enabled(shape.weights)
     return shape.bridge

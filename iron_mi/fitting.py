@@ -26,15 +26,15 @@ from iron_mi.notes import FittedView, Notes, Training
 from iron_mi.pictures import write_png
 from iron_mi.progress import Reporter, reporting
 from iron_mi.reconstruction import Reconstruction
+from iron_mi.runs.folder import RunFolder, locked
+from iron_mi.runs.identity import digest, input_identity
+from iron_mi.runs.preview import preview
+from iron_mi.runs.thumbnails import write_thumbnails
 from iron_mi.training.alignment import align
-from iron_mi.training.audit import Audit
-from iron_mi.training.identity import digest, input_identity
-from iron_mi.training.preview import preview
-from iron_mi.training.problem import Problem
 from iron_mi.training.randomness import seeded
-from iron_mi.training.run_folder import RunFolder, locked
-from iron_mi.training.surface_stage import SurfaceStage
-from iron_mi.training.thumbnails import write_thumbnails
+from iron_mi.training.scene.problem import Problem
+from iron_mi.training.scene.view_errors import Audit
+from iron_mi.training.stages.surface import SurfaceStage
 from iron_mi.training.trainer import Trainer
 from iron_mi.training.tuning.schedule import LEAST_TRAINING
 from iron_mi.training.tuning.settings import PRESETS, Preset, Settings

@@ -58,10 +58,10 @@ def _material(document: _Document, baked: Baked, normal_png: bytes, pool: Execut
         colour = to_srgb(maps.specular.clip(1) / peak)
         return np.stack([colour, colour, colour, maps.specular]).T
 
-    def finish() -> np.ndarray:
+    def metallic_roughness() -> np.ndarray:
         return np.stack([np.zeros_like(share), np.sqrt(maps.alpha), maps.metallic / share]).T
 
-    layers = lambda: to_srgb(maps.diffuse * share[:, None]), finish, highlight
+    layers = lambda: to_srgb(maps.diffuse * share[:, None]), metallic_roughness, highlight
     colour, packed, specular = map(document.texture, pool.map(lambda rows: png(baked, rows()), layers))
     return {
         "name": "material",

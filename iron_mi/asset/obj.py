@@ -42,5 +42,5 @@ def _mtl(maps: Maps) -> bytes:
     specular = 0.5 * maps.specular.mean(keepdims=True)  # importers read 0.5 as a dielectric's 4%
     shininess = (2 / alpha**2 - 2).clip(0, MAX_SHININESS)  # the Blinn-Phong lobe as wide as GGX's
     colours = _lines("Kd %.4f %.4f %.4f\nKs %.4f %.4f %.4f\n", np.repeat([share, specular], 3).clip(0, 1)[None])
-    finish = _lines("Ns %.1f\nPr %.4f\nPm %.4f\n", np.column_stack([shininess, np.sqrt(alpha), metallic / share]))
-    return f"newmtl material\n{colours}{finish}Ni {IOR}\nillum 2\nmap_Kd diffuse_albedo.png\n".encode()
+    brdf = _lines("Ns %.1f\nPr %.4f\nPm %.4f\n", np.column_stack([shininess, np.sqrt(alpha), metallic / share]))
+    return f"newmtl material\n{colours}{brdf}Ni {IOR}\nillum 2\nmap_Kd diffuse_albedo.png\n".encode()

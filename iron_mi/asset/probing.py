@@ -39,8 +39,8 @@ def probe_model(model: Model, points: np.ndarray) -> SurfaceSamples:
 
     def rows(found: Surface) -> Tensor:
         made_of = found.materials
-        finish = made_of.specular, made_of.alpha, made_of.metallic, made_of.matte
-        return torch.cat([found.position, found.normal, found.shading_normal, made_of.diffuse, *finish])
+        brdf = made_of.specular, made_of.alpha, made_of.metallic, made_of.matte
+        return torch.cat([found.position, found.normal, found.shading_normal, made_of.diffuse, *brdf])
 
     def probe(start: Tensor) -> Tensor:
         found = rows(model.surface(start, steps=0))

@@ -19,7 +19,7 @@ from iron_mi.fields.storage import FILE_NAME
 from iron_mi.plugins.cameras import FLIP
 
 ALPHA_QUANTILES = 0.02, 0.35, 0.65, 0.98
-SURVEYED_TEXELS = 50_000
+SAMPLED_TEXELS = 50_000
 UNSEEN = 0.5 / 255
 """A weight that 8 bits store as zero."""
 PRINCIPLED_REFLECTANCE = 0.08
@@ -85,7 +85,7 @@ def _stock_shape(scene: Element, baked: Baked) -> Files:
     parent = _plugin(shape, "bsdf", "normalmap")
     _plugin(parent, "texture", "bitmap", {"name": "normalmap"}, filename="normal.png", raw=True)
     bare = (1 - maps.metallic) * maps.matte
-    uncoated, few = maps.metallic + bare, slice(None, None, len(bare) // SURVEYED_TEXELS + 1)
+    uncoated, few = maps.metallic + bare, slice(None, None, len(bare) // SAMPLED_TEXELS + 1)
     if blended := uncoated.max() > UNSEEN:
         parent = outer = _plugin(parent, "bsdf", "blendbsdf")
         data(outer, "weight", "stock_principled_weight.png", uncoated)

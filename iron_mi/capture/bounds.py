@@ -19,9 +19,9 @@ __all__ = ["Bounds", "find_bounds", "framed_sphere", "rough_bounds"]
 
 _MARGIN = 1.13
 _HULL_MARGIN = 1.18  # a hull that was carved by colour may lack a little
-_OUTLINE_VIEWS = 32
-_OUTLINE_PIXELS = 160 * 160
-_MIN_OUTLINES = 6
+_SILHOUETTE_VIEWS = 32
+_SILHOUETTE_PIXELS = 160 * 160
+_MIN_SILHOUETTES = 6
 _MIN_POINTS = 50
 
 
@@ -35,17 +35,22 @@ def find_bounds(
     source: Path, views: Sequence[View], file: CameraFile, options: CaptureOptions, use_photos: bool
 ) -> tuple[Bounds, Setting | None]:
     """The user's sphere; else the format's, if it suits the capture; else the best estimate."""
-    cameras, framed, setting, outlined = [view.camera for view in views], framed_sphere(views, file), file.setting, None
+    cameras, framed, setting, silhouetted = (
+        [view.camera for view in views],
+        framed_sphere(views, file),
+        file.setting,
+        None,
+    )
     converge = focus_point(cameras) is not None
     if use_photos and converge and setting is None:
-        outlined = _from_outlines(views, framed, options)
-        if not (outlined or file.solved):
+        silhouetted = _from_silhouettes(views, framed, options)
+        if not (silhouetted or file.solved):
             setting = find_setting(source, views, file.points, *framed[:2], options, only_supported=True)
     if options.centre is not None and options.radius is not None:
         return Bounds(np.array(options.centre, float), options.radius, "--centre and --radius"), setting
 
     stated = Bounds(*file.sphere, "the camera file") if file.sphere else None
-    seen = _from_hull(setting.hull) if setting else outlined
+    seen = _from_hull(setting.hull) if setting else silhouetted
     if stated and _suits(stated, cameras, framed if converge else None, seen):
         found = stated
     else:
@@ -84,14 +89,14 @@ def _from_hull(hull: np.ndarray) -> Bounds:
     return Bounds(centre, _HULL_MARGIN * radius, "the object's colours and points")
 
 
-def _suits(stated: Bounds, cameras: Sequence[Camera], framed: Bounds | None, outlined: Bounds | None) -> bool:
+def _suits(stated: Bounds, cameras: Sequence[Camera], framed: Bounds | None, silhouetted: Bounds | None) -> bool:
     distances = np.linalg.norm(positions(cameras) - stated.centre, axis=1)
     seen = np.mean([in_frame(camera, stated.centre[None])[0] for camera in cameras])
     if seen < 0.5 or np.median(distances) < stated.radius:
         return False
-    if outlined:
-        extent = outlined.radius / _MARGIN
-        reach = np.linalg.norm(outlined.centre - stated.centre) + extent
+    if silhouetted:
+        extent = silhouetted.radius / _MARGIN
+        reach = np.linalg.norm(silhouetted.centre - stated.centre) + extent
         return bool(reach <= 1.03 * stated.radius and extent >= 0.4 * stated.radius)
     if framed:
         offset = np.linalg.norm(framed.centre - stated.centre)
@@ -130,13 +135,13 @@ def _from_points(cameras: Sequence[Camera], points: np.ndarray | None, framed: B
     return Bounds(centre, max(_MARGIN * radius, 0.5 * framed.radius), "the points")
 
 
-def _from_outlines(views: Sequence[View], framed: Bounds, options: CaptureOptions) -> Bounds | None:
+def _from_silhouettes(views: Sequence[View], framed: Bounds, options: CaptureOptions) -> Bounds | None:
     """The smallest sphere that every ray to the object meets. Needs masks or a dark, empty background."""
     views = [view for view in views if view.photo]
-    chosen = [views[i] for i in np.unique(np.linspace(0, len(views) - 1, _OUTLINE_VIEWS).astype(int))]
-    outlines = in_threads(lambda view: _outline_rays(view, options), chosen)
-    usable = [(view, rays) for view, rays in zip(chosen, outlines, strict=True) if rays is not None]
-    if len(usable) < max(_MIN_OUTLINES, 0.7 * len(chosen)):
+    chosen = [views[i] for i in np.unique(np.linspace(0, len(views) - 1, _SILHOUETTE_VIEWS).astype(int))]
+    silhouettes = in_threads(lambda view: _silhouette_rays(view, options), chosen)
+    usable = [(view, rays) for view, rays in zip(chosen, silhouettes, strict=True) if rays is not None]
+    if len(usable) < max(_MIN_SILHOUETTES, 0.7 * len(chosen)):
         return None
     origins = np.concatenate([np.tile(v.camera.camera_to_world[:3, 3], (len(rays), 1)) for v, rays in usable])
     directions = np.concatenate([rays for _, rays in usable])
@@ -149,11 +154,11 @@ def _from_outlines(views: Sequence[View], framed: Bounds, options: CaptureOption
     return Bounds(centre, _MARGIN * radius, "the outlines") if 0.1 < radius / framed.radius < 1.3 else None
 
 
-def _outline_rays(view: View, options: CaptureOptions) -> np.ndarray | None:
-    """Unit directions to the object's outline, or None where it is not clear of the frame's border."""
+def _silhouette_rays(view: View, options: CaptureOptions) -> np.ndarray | None:
+    """Unit directions to the object's silhouette, or None where it is not clear of the frame's border."""
     from scipy.ndimage import binary_dilation, binary_erosion
 
-    camera = working_camera(view.camera, _OUTLINE_PIXELS)
+    camera = working_camera(view.camera, _SILHOUETTE_PIXELS)
     picture = load_picture(view, (camera.width, camera.height), options.transfer)
     if picture.masked:
         inside = picture.pixels[..., 3] > 0.25

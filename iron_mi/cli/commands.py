@@ -126,7 +126,7 @@ def render(
         envmap: Relight with this latitude-longitude map.
         hide_envmap: Make the background black.
         direct_only: Leave inter-reflection out of flash pictures, as the paper does.
-        baked: Render the exported mesh and textures instead of the networks.
+        baked: Render the exported mesh and textures instead of the fitted fields.
         spp: Samples a pixel. Default: 9 under the flash, 256 under a map.
         frames: Of the turntable.
         size: Of the turntable's pictures, in pixels.
@@ -187,7 +187,7 @@ def export(
     """
     _start(threads, variant)
     from iron_mi.reconstruction import load
-    from iron_mi.training.run_folder import locked
+    from iron_mi.runs.folder import locked
 
     result = load(run)
     folder = result.asset_folder if output is None else output

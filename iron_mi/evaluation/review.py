@@ -22,9 +22,9 @@ from iron_mi.plugins.crossing import to_torch
 from iron_mi.reconstruction import Reconstruction
 from iron_mi.rendering import Renderer, turntable
 from iron_mi.training.alignment import align
-from iron_mi.training.audit import Audit
-from iron_mi.training.surface_stage import SurfaceStage
-from iron_mi.training.tiling import Tiling
+from iron_mi.training.data.tiling import Tiling
+from iron_mi.training.scene.view_errors import Audit
+from iron_mi.training.stages.surface import SurfaceStage
 from iron_mi.training.tuning.settings import Settings
 
 SHOWN_VIEWS, SHOWN_SIDE = 3, 448

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from iron_mi.fields.sdf import length
-from iron_mi.training.audit import Audit
-from iron_mi.training.studio import Studio
-from iron_mi.training.survey import lines_of_sight, observe
+from iron_mi.training.init.materials import lines_of_sight, observe
+from iron_mi.training.scene.scene import Studio
+from iron_mi.training.scene.view_errors import Audit
 
 POOR_ERROR, FAILED_ERROR = 0.18, 0.4
 """Of the mean relative error. docs/results.md has those of good fits."""

@@ -1,1 +1,1 @@
-"""The torch networks. Positions are 3×N in the unit ball; nothing here knows of cameras or scenes."""
+"""The torch modules. Positions are 3×N in the unit ball; nothing here knows of cameras or scenes."""

@@ -9,7 +9,7 @@ from typing import Literal
 @dataclass(frozen=True)
 class FieldConfig:
     kind: Literal["grid", "paper"] = "grid"
-    """Multi-resolution grids with small MLPs, or the paper's large MLPs (which ignore the rest)."""
+    """Multi-resolution grids, or the paper's large MLPs (which ignore the rest)."""
     sdf_levels: tuple[int, ...] = (8, 16, 32, 64, 128, 256)
     """Cells across the bounds at each level of the SDF's grid."""
     sdf_rows: int = 1 << 22

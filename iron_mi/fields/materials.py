@@ -19,7 +19,7 @@ from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.mlp import WIDTH, DeepMLP, positional
 
 USUAL_COSINE = 0.75
-"""Between the normal and a flash, away from both the highlight and the outline."""
+"""Between the normal and a flash, away from both the highlight and the silhouette."""
 DARKEST_METAL = 0.25
 """In its brightest channel. Iron reflects half, and tarnish takes some of that."""
 INITIAL_BRIGHTNESS = 0.27
@@ -37,7 +37,7 @@ class Materials(NamedTuple):
     """GGX."""
     metallic: Tensor
     matte: Tensor
-    relief: Tensor
+    normal_map: Tensor
     """3×N: its part along the surface is added to the normal."""
 
     @classmethod
@@ -58,14 +58,14 @@ def sigmoid(logit: Any) -> Any:
     return 0.5 + 0.5 * _library(logit).tanh(0.5 * logit)
 
 
-def look_of(colour: Any) -> Any:
-    """A cube, so that a step in `colour` shows about as much in the dark as in the light, and black is within reach."""
+def decode_colour(colour: Any) -> Any:
+    """Grid features to an off-specular colour. It is cubic, so steps are about perceptual and can reach black."""
     root = 1 + colour / 3
     return INITIAL_BRIGHTNESS * (0.5 * (root + _library(colour).sqrt(root * root + 0.004))) ** 3
 
 
-def colour_of(look: Tensor) -> Tensor:
-    return 3 * (look / INITIAL_BRIGHTNESS) ** (1 / 3) - 3
+def encode_colour(off_specular: Tensor) -> Tensor:
+    return 3 * (off_specular / INITIAL_BRIGHTNESS) ** (1 / 3) - 3
 
 
 def roughness(logit: Any, least: float = 0.02) -> Any:
@@ -81,42 +81,42 @@ def facet_brightness(alpha: Any) -> Any:
 
 
 def brightness(alpha: Any, metallic: Any, matte: Any) -> Any:
-    """How bright a colour of one looks under the flash, away from the highlight."""
+    """The off-specular colour, π·f at `USUAL_COSINE`, of an albedo of one."""
     return _library(alpha).lerp(base_brightness(alpha, matte), facet_brightness(alpha), metallic)
 
 
-def haze_of(specular: Any, alpha: Any, metallic: Any) -> Any:
-    """What a dielectric's highlight adds to its look."""
+def specular_tail(specular: Any, alpha: Any, metallic: Any) -> Any:
+    """What a dielectric's specular lobe adds to its off-specular colour."""
     return HEAD_ON_REFLECTANCE * specular * (1 - metallic) * facet_brightness(alpha)
 
 
-def look_in(material: Any) -> Any:
-    """How a material looks under the flash, away from the highlight."""
+def off_specular_of(material: Any) -> Any:
+    """π·f under the flash, away from the highlight."""
     base = material.diffuse * brightness(material.alpha, material.metallic, material.matte)
-    return base + haze_of(material.specular, material.alpha, material.metallic)
+    return base + specular_tail(material.specular, material.alpha, material.metallic)
 
 
-def albedo_of(look: Any, specular: Any, alpha: Any, metallic: Any, matte: Any) -> Any:
-    """The colour that looks like `look` in a finish. Where the coat's haze alone is brighter, it is nearly black."""
-    haze = haze_of(specular, alpha, metallic)
-    beyond = look - haze
+def albedo_of(off_specular: Any, specular: Any, alpha: Any, metallic: Any, matte: Any) -> Any:
+    """The albedo that gives an off-specular colour. It is nearly black where the specular tail alone is brighter."""
+    tail = specular_tail(specular, alpha, metallic)
+    beyond = off_specular - tail
     return (
         0.5
-        * (beyond + _library(look).sqrt(beyond * beyond + 0.04 * haze * haze + 1e-12))
+        * (beyond + _library(off_specular).sqrt(beyond * beyond + 0.04 * tail * tail + 1e-12))
         / brightness(alpha, metallic, matte)
     )
 
 
 class GridMaterials(nn.Module):
-    """A grid over space holds how a point looks, and a grid over colours the finish that goes with that look.
+    """A grid over space holds the off-specular colour, and a grid over that colour (the palette) the BRDF parameters.
 
-    The look is what every photograph shows, whatever the finish. The albedo follows from the two, so
-    roughness and metal are left to the highlights instead of being used as paint. A glossy point shows
+    Every photograph shows the off-specular colour, whatever the other parameters are. The albedo is derived from both,
+    so roughness and metallic answer to highlights alone and cannot be used to reproduce texture. A glossy point shows
     its highlight in few views or none; the palette lets points of one colour share that evidence, and the
     spatial grid adds what differs between them.
     """
 
-    GRID_FEATURES = ("colour",) * 3 + ("roughness", "metallic") + ("relief",) * 3
+    GRID_FEATURES = ("colour",) * 3 + ("roughness", "metallic") + ("normal_map",) * 3
     PALETTE_FEATURES = "roughness", "metallic", "matte", "specular"
     PALETTE_LEVELS = 1, 5, 16
     PAINTED_CELLS, LOCAL_CELLS = 48, 128
@@ -125,7 +125,7 @@ class GridMaterials(nn.Module):
     METALLIC_LOGIT, MATTE_LOGIT = -7.0, -1.5
     """At the start: a dielectric, nearly all coated."""
     GLOSSY_ALPHA = 0.2
-    """Beyond it, a specular albedo of its own would only trade haze for colour, which glTF's core cannot show."""
+    """Beyond it, a local specular albedo would only trade against the diffuse one, which core glTF cannot show."""
     BLACK = 0.003
     """Darker colours share one place in the palette, since their hue is noise."""
 
@@ -137,37 +137,37 @@ class GridMaterials(nn.Module):
         self.log_specular = nn.Parameter(torch.tensor(0.0))
 
     def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
-        colour, local, relief = self.grid.summed(points).split([3, 2, 3])
-        diffuse, *finish = self.decode(
+        colour, local, normal_map = self.grid.summed(points).split([3, 2, 3])
+        diffuse, *brdf = self.decode(
             colour, local, lambda place: self.palette.summed(torch.stack(place)), self.log_specular
         )
-        return Materials._make([diffuse, *(part[None] for part in finish), relief])
+        return Materials._make([diffuse, *(part[None] for part in brdf), normal_map])
 
     def decode(self, colour: Any, local: Any, palette: Callable[[list[Any]], Any], log_specular: Any) -> list[Any]:
-        """The parts of `Materials` but the relief, from the grid's features and a look-up in the palette."""
+        """The parts of `Materials` but the normal map, from the grid's features and a look-up in the palette."""
         library = _library(colour)
-        look = look_of(colour)
-        rough, metal, matte, specular = palette(self._place(library.detach(look)))
+        off_specular = decode_colour(colour)
+        rough, metal, matte, specular = palette(self._place(library.detach(off_specular)))
         alpha, matte = roughness(rough + local[0], self.LEAST_ALPHA), sigmoid(matte + self.MATTE_LOGIT)
         metallic = sigmoid(metal + local[1] + self.METALLIC_LOGIT) * float(self.metals)
         gloss = library.exp(library.detach(alpha) / -self.GLOSSY_ALPHA)
         specular = library.exp(library.clip(specular * gloss + log_specular, -30, 5))
-        return [albedo_of(look, specular, alpha, metallic, matte), specular, alpha, metallic, matte]
+        return [albedo_of(off_specular, specular, alpha, metallic, matte), specular, alpha, metallic, matte]
 
     @torch.no_grad()
-    def paint(self, points: Tensor, looks: Tensor) -> None:
+    def set_colours(self, points: Tensor, off_specular: Tensor) -> None:
         """Start afresh, with the coarse levels' colours from those of some points."""
         self.grid.table.zero_()
-        self.grid.approach(points, colour_of(looks), slice(0, 3), self.PAINTED_CELLS)
+        self.grid.approach(points, encode_colour(off_specular), slice(0, 3), self.PAINTED_CELLS)
 
     @torch.no_grad()
-    def finish(self, points: Tensor, alpha: Tensor, metallic: Tensor, matte: Tensor) -> None:
-        """Replace the finish with that of some points: by colour as far as that goes, and the rest by place."""
+    def set_brdf(self, points: Tensor, alpha: Tensor, metallic: Tensor, matte: Tensor) -> None:
+        """Fit the BRDF parameters to those of some points: first the palette, then the spatial grid to the residual."""
         self.palette.table.zero_()
         self.grid.table[:, 3:5] = 0
         rough = ((alpha - self.LEAST_ALPHA) / (1 - self.LEAST_ALPHA)).logit() - ROUGHNESS_LOGIT
         wanted = torch.stack([rough, -2 * self.METALLIC_LOGIT * metallic, matte.logit() - self.MATTE_LOGIT])
-        place = torch.stack(self._place(look_of(self.grid.summed(points)[:3])))
+        place = torch.stack(self._place(decode_colour(self.grid.summed(points)[:3])))
         self.palette.approach(place, wanted, slice(0, 3), self.PALETTE_LEVELS[-1])
         self.grid.approach(points, (wanted - self.palette.summed(place)[:3])[:2], slice(3, 5), self.grid.resolutions[0])
 
@@ -176,14 +176,14 @@ class GridMaterials(nn.Module):
         """Make some points a dielectric, with levels so fine that what is not at the points stays as it is."""
         levels = self.grid.resolutions[-1], min(self.LOCAL_CELLS, self.grid.resolutions[-1])
         self.grid.approach(points, colours, slice(0, 3), *levels)
-        shared = self.palette.summed(torch.stack(self._place(look_of(colours))))[:2]
+        shared = self.palette.summed(torch.stack(self._place(decode_colour(colours))))[:2]
         rough = ((alpha - self.LEAST_ALPHA) / (1 - self.LEAST_ALPHA)).logit() - ROUGHNESS_LOGIT
         self.grid.approach(points, torch.stack([rough - shared[0], -shared[1].relu()]), slice(3, 5), *levels)
 
-    def _place(self, look: Any) -> list[Any]:
+    def _place(self, off_specular: Any) -> list[Any]:
         """Lightness and two axes of hue, in [-1, 1]."""
-        library = _library(look)
-        red, green, blue = library.log(look + self.BLACK)
+        library = _library(off_specular)
+        red, green, blue = library.log(off_specular + self.BLACK)
         lightness = 1 + (red + green + blue) / 3 * (2 / -math.log(self.BLACK))
         return [0.85 * lightness - 0.1, library.tanh(0.5 * (red - green)), library.tanh(0.5 * (blue - green))]
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lighting import Lighting
-from iron_mi.fields.materials import GridMaterials, Materials, PaperMaterials, look_in
+from iron_mi.fields.materials import GridMaterials, Materials, PaperMaterials, off_specular_of
 from iron_mi.fields.materials_v1 import PlasticMaterials
 from iron_mi.fields.sdf import GridSDF, Local, PaperSDF, length
 
@@ -27,13 +27,13 @@ class Surface(NamedTuple):
 
     @property
     def shading_normal(self) -> Tensor:
-        relief = self.materials.relief
-        tilted = self.normal * (1 - (self.normal * relief).sum(0)) + relief
+        normal_map = self.materials.normal_map
+        tilted = self.normal * (1 - (self.normal * normal_map).sum(0)) + normal_map
         return tilted / length(tilted)
 
 
 class Model(nn.Module):
-    """The networks live in the unit ball; `centre` and `radius` place that in the input's frame."""
+    """The fields live in the unit ball; `centre` and `radius` place that in the input's frame."""
 
     def __init__(self, config: FieldConfig | None = None) -> None:
         super().__init__()
@@ -72,9 +72,9 @@ class Model(nn.Module):
         scale = self.lighting.log_albedo_scale.exp()
         return Surface(points, normal, found._replace(diffuse=found.diffuse * scale, specular=found.specular * scale))
 
-    def looks(self, points: Tensor) -> Tensor:
-        """How 3×N points look under the flash, away from the highlight."""
-        return look_in(self.shade(points, self.sdf.local(points)).materials)
+    def off_specular(self, points: Tensor) -> Tensor:
+        """π·f at 3×N points under the flash, away from the highlight."""
+        return off_specular_of(self.shade(points, self.sdf.local(points)).materials)
 
     def slide(self, points: Tensor, direction: Tensor | None = None) -> tuple[Tensor, Local]:
         """x − d·S(x) / (d·∇S): one Newton step onto the zero set, and its derivative in the weights.

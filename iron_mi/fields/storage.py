@@ -73,8 +73,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
             version, config = _version(path, metadata), config_from_json(json.loads(metadata["config"]))
             with torch.random.fork_rng(devices=[]):
                 with _WithoutTables():  # compare sizes before allocating any
-                    outline = Model(config)
-                _check_sizes(outline, file, version)
+                    skeleton = Model(config)
+                _check_sizes(skeleton, file, version)
                 model = Model(config)
             _read_weights(model, file)
         if not _is_finite(model):
@@ -104,9 +104,9 @@ class _WithoutTables(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func in (torch.zeros, torch.ones, torch.empty, torch.full):
-            outline = func(*args, **kwargs | {"device": "meta"})
-            if outline.numel() > EXACT_VALUES:
-                return outline
+            skeleton = func(*args, **kwargs | {"device": "meta"})
+            if skeleton.numel() > EXACT_VALUES:
+                return skeleton
         return func(*args, **kwargs)
 
 

@@ -85,14 +85,14 @@ class FusedFields:
         for slope, shift in zip(slopes, point - dr.detach(point), strict=False):
             features = features + slope * shift
         features, scalars = list(features), spread(self.scalars(), 0, active, dr.width(point))
-        diffuse, specular, *finish = self.materials.decode(
+        diffuse, specular, *brdf = self.materials.decode(
             mi.Color3f(*features[:3]),
             features[3:5],
             lambda place: self.palette.read(place, [VALUE], active)[0],
             scalars[5],
         )
         scale = dr.exp(scalars[0])
-        return Materials._make([diffuse * scale, specular * scale, *finish, mi.Vector3f(*features[5:])])
+        return Materials._make([diffuse * scale, specular * scale, *brdf, mi.Vector3f(*features[5:])])
 
     def project(self, point: mi.Point3f, active: Any) -> tuple[mi.Point3f, mi.Vector3f]:
         return self._slide(self._jet(point, active, curved=False), point, None)

@@ -91,7 +91,7 @@ class Memory:
         return call
 
 
-class Dials(Generic[Values]):
+class Uniforms(Generic[Values]):
     """A named tuple of numbers that may change without a new trace."""
 
     def __init__(self, memory: Memory, kind: type[Values], device: torch.device) -> None:

@@ -20,7 +20,7 @@ from iron_mi.plugins.torch_fields import TorchFields
 class Shading(NamedTuple):
     normal: mi.Normal3f
     material: Material
-    relief: mi.Vector3f
+    normal_map: mi.Vector3f
     slope: mi.Float
     """The length of the SDF's gradient."""
 
@@ -65,8 +65,8 @@ class Bridge:
     def _shading(self, gradient: mi.Vector3f, found: Materials, active: Any) -> Shading:
         material = Material(found.diffuse, mi.Color3f(found.specular), found.alpha, found.metallic, found.matte)
         scale = 1 if self.scale == 1 and not dr.grad_enabled(self.to_world) else self.radius()
-        relief = mi.Vector3f(self.to_world @ mi.Normal3f(found.relief)) * scale
-        return Shading(self._normal(gradient, active), material, relief, length(gradient))
+        normal_map = mi.Vector3f(self.to_world @ mi.Normal3f(found.normal_map)) * scale
+        return Shading(self._normal(gradient, active), material, normal_map, length(gradient))
 
     def project(self, point: mi.Point3f, active: Any = True) -> tuple[mi.Point3f, mi.Normal3f]:
         """The nearest surface point, which follows the surface along its normal, and that normal."""

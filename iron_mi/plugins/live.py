@@ -1,4 +1,4 @@
-"""How an integrator gives the networks' own output to a BSDF, through whatever stock BSDFs wrap that."""
+"""How an integrator gives the fields' own output to a BSDF, through whatever stock BSDFs wrap that."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ LIVE: ContextVar[tuple[Any, Any]] = ContextVar("live_materials", default=(None, 
 
 @contextmanager
 def live_materials(shape: Any, shading: Any) -> Iterator[None]:
-    """Meanwhile, BSDFs that wear a neural shape's networks take `shading` from them instead of their baked copy."""
+    """Meanwhile, BSDFs that wear a neural shape's fields take `shading` from them instead of their baked copy."""
     token = LIVE.set((shape, shading))
     try:
         yield

@@ -1,4 +1,4 @@
-"""The material networks baked into sparse voxels round the surface.
+"""The material fields baked into sparse voxels round the surface.
 
 Stock integrators trace their loops and calls symbolically, where torch cannot run. This can.
 """
@@ -29,21 +29,21 @@ BRICK = 4
 """Nodes along a brick's side."""
 SHORT, LONG = 1023, 32767
 """The steps of a value of 10 bits, and of 15."""
-MAX_SPECULAR, MAX_RELIEF = 4.0, 2.0
-LEVEL_RELIEF = 511
+MAX_SPECULAR, MAX_SLOPE = 4.0, 2.0
+ZERO_SLOPE = 511
 
 
 def _encode(found: Materials) -> Tensor:
-    """Four words: the square roots of the colours, specular and alpha, metallic and matte, and the relief."""
+    """Four words: the square roots of the colours, specular and alpha, metallic and matte, and the normal map."""
 
     def word(rows: Tensor, steps: int) -> Tensor:
         shifts = torch.arange(len(rows), device=rows.device)[:, None] * steps.bit_length()
         return ((rows.clamp(0, 1) * steps).round().int() << shifts).sum(0).int()
 
     gloss, kind = torch.cat([found.specular / MAX_SPECULAR, found.alpha]), torch.cat([found.metallic, found.matte])
-    relief = (found.relief / MAX_RELIEF + 1) * (LEVEL_RELIEF / SHORT)
+    normal_map = (found.normal_map / MAX_SLOPE + 1) * (ZERO_SLOPE / SHORT)
     return torch.stack(
-        [word(found.diffuse.relu().sqrt(), SHORT), word(gloss, LONG), word(kind, LONG), word(relief, SHORT)]
+        [word(found.diffuse.relu().sqrt(), SHORT), word(gloss, LONG), word(kind, LONG), word(normal_map, SHORT)]
     )
 
 
@@ -75,7 +75,7 @@ class MaterialVolume:
         self.centre, self.cells_per_unit = model.centre.tolist(), 1 / (cell * model.radius)
 
     def eval(self, p: mi.Point3f, active: mi.Bool | bool = True) -> tuple[Material, mi.Vector3f]:
-        """The material and the relief at points of the reconstruction's own frame."""
+        """The material and the normal map at points of the reconstruction's own frame."""
         position = (dr.detach(p) - mi.Point3f(self.centre)) * self.cells_per_unit + self.resolution / 2
         position = dr.minimum(dr.select(position > 0, position, 0), self.resolution - 1e-3) + BRICK // 2
         corner = mi.Point3u(position)
@@ -90,13 +90,13 @@ class MaterialVolume:
         for i, j, k in product(range(2), repeat=3):
             page = dr.gather(mi.Int32, self.pages, page_parts[0][i] + page_parts[1][j] + page_parts[2][k], active)
             node = mi.UInt32(page) * BRICK**3 + node_parts[0][i] + node_parts[1][j] + node_parts[2][k]
-            colour, gloss, kind, relief = dr.gather(mi.Point4i, self.words, node, active)
-            values = [*_decode(colour, SHORT), *_decode(gloss, LONG), *_decode(kind, LONG), *_decode(relief, SHORT)]
+            colour, gloss, kind, normal_map = dr.gather(mi.Point4i, self.words, node, active)
+            values = [*_decode(colour, SHORT), *_decode(gloss, LONG), *_decode(kind, LONG), *_decode(normal_map, SHORT)]
             weight = weights[0][i] * weights[1][j] * weights[2][k]
             totals = [dr.fma(weight, value, total) for value, total in zip(values, totals, strict=True)]
         specular, *others = (total / LONG for total in totals[3:7])
         material = Material(dr.square(mi.Color3f(*totals[:3]) / SHORT), mi.Color3f(specular * MAX_SPECULAR), *others)
-        return material, (mi.Vector3f(*totals[7:]) / LEVEL_RELIEF - 1) * MAX_RELIEF
+        return material, (mi.Vector3f(*totals[7:]) / ZERO_SLOPE - 1) * MAX_SLOPE
 
 
 class Baked:

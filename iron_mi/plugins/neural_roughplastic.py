@@ -26,27 +26,27 @@ def _share(value: mi.Float) -> mi.Float:
 
 
 class NeuralRoughPlastic(mi.BSDF):
-    """`roughplastic` with metal and matte parts, whose parameters may be textures or a reconstruction's networks.
+    """`roughplastic` with metal and matte parts, whose parameters may be textures or a reconstruction's fields.
 
     | Parameter | Type | Default | Meaning |
     |---|---|---|---|
-    | `filename` | string | none | A reconstruction, whose networks supply what is not given |
-    | `diffuse_reflectance` | spectrum or texture | network, else 0.5 | The base's albedo, or a metal's colour |
-    | `specular_reflectance` | spectrum or texture | network, else 1 | |
-    | `alpha` | float or texture | network, else 0.1 | Roughness, 0.001 to 1 |
-    | `metallic` | float or texture | network, else 0 | Blends to a metal with Schlick's Fresnel term, 0 to 1 |
-    | `matte` | float or texture | network, else 0 | Blends to a bare base, bright at grazing angles, 0 to 1 |
+    | `filename` | string | none | A reconstruction, whose fields supply what is not given |
+    | `diffuse_reflectance` | spectrum or texture | fitted, else 0.5 | The base's albedo, or a metal's colour |
+    | `specular_reflectance` | spectrum or texture | fitted, else 1 | |
+    | `alpha` | float or texture | fitted, else 0.1 | Roughness, 0.001 to 1 |
+    | `metallic` | float or texture | fitted, else 0 | Blends to a metal with Schlick's Fresnel term, 0 to 1 |
+    | `matte` | float or texture | fitted, else 0 | Blends to a bare base, bright at grazing angles, 0 to 1 |
     | `diffuse_scale`, `specular_scale`, `alpha_scale` | float, spectrum or texture | 1 | Factors |
-    | `relief_scale` | float or texture | 1 | A factor for the slope of the networks' shading normal |
+    | `relief_scale` | float or texture | 1 | A factor for the slope of the fields' shading normal |
     | `int_ior`, `ext_ior` | float, name or texture | polypropylene, air | If textured, a ratio of 1.01–2.61 |
     | `distribution` | string | `ggx` | Or `beckmann`, which is `roughplastic`'s default |
     | `nonlinear`, `sample_visible` | boolean | false, true | As in `roughplastic` |
-    | `to_world` | transform | identity | Places the networks, on shapes other than `neural_sdf` |
+    | `to_world` | transform | identity | Places the fields, on shapes other than `neural_sdf` |
 
-    Without `filename` and `diffuse_reflectance`, it takes the networks of the `neural_sdf` that it is on.
+    Without `filename` and `diffuse_reflectance`, it takes the fields of the `neural_sdf` that it is on.
     With `metallic` and `matte` at 0 it is `roughplastic`. `mi.traverse` shows the four factors, every
     texture that was given and, with `filename`, `to_world`. `eval_attribute` gives the five material parameters,
-    before their factors. For stock integrators the networks are baked into voxels near the reconstructed
+    before their factors. For stock integrators the fields are baked into voxels near the reconstructed
     surface, when they are first needed.
 
     Limits: `llvm_ad_rgb` and `cuda_ad_rgb` only; one-sided; isotropic.
@@ -64,7 +64,7 @@ class NeuralRoughPlastic(mi.BSDF):
         self.source: Path | None = None
         self.volume: Any = None
         self.worn: list[tuple[Any, Any]] = []
-        """The pointer and the materials of each `neural_sdf` whose networks this BSDF takes."""
+        """The pointer and the materials of each `neural_sdf` whose fields this BSDF takes."""
         if "filename" in props:
             from iron_mi.plugins.material_volume import load_volume  # brings torch with it
 
@@ -90,20 +90,20 @@ class NeuralRoughPlastic(mi.BSDF):
         self.m_components = [mi.BSDFFlags.GlossyReflection | side, mi.BSDFFlags.DiffuseReflection | side]
         self.m_flags = self.m_components[0] | self.m_components[1]
 
-    def takes_networks_of(self, source: Path | None) -> bool:
+    def takes_fields_of(self, source: Path | None) -> bool:
         """On the `neural_sdf` of that file."""
         return "diffuse_reflectance" not in self.textures if self.source is None else self.source == source
 
     def _baked(self, volume: Any, si: mi.SurfaceInteraction3f, active: Any) -> tuple[Material, mi.Vector3f]:
         rest = Rest(si, active)
-        material, relief = volume.eval(dr.select(rest.known, rest.point, self.to_world.inverse() @ si.p), active)
-        placed = mi.Vector3f(self.to_world @ mi.Normal3f(relief)) * scale_of(self.to_world)
-        return material, dr.select(rest.known, rest.to_world(relief), placed)
+        material, normal_map = volume.eval(dr.select(rest.known, rest.point, self.to_world.inverse() @ si.p), active)
+        placed = mi.Vector3f(self.to_world @ mi.Normal3f(normal_map)) * scale_of(self.to_world)
+        return material, dr.select(rest.known, rest.to_world(normal_map), placed)
 
-    def _networks(self, si: mi.SurfaceInteraction3f, active: Any) -> tuple[Material, mi.Vector3f | None]:
+    def _fitted(self, si: mi.SurfaceInteraction3f, active: Any) -> tuple[Material, mi.Vector3f | None]:
         shape, shading = LIVE.get()
         if shape is not None and any(volume is shape.materials for _, volume in self.worn):
-            return shading.material, shading.relief
+            return shading.material, shading.normal_map
         diffuse, specular, *others = _MATERIALS.values()
         found: Any = Material(mi.Color3f(diffuse), mi.Color3f(specular), *map(mi.Float, others)), None
         if self.volume is not None:
@@ -111,14 +111,14 @@ class NeuralRoughPlastic(mi.BSDF):
         for pointer, volume in self.worn:
             if volume is not self.volume:
                 on_it = si.shape == pointer
-                material, relief = self._baked(volume, si, on_it & active)
+                material, normal_map = self._baked(volume, si, on_it & active)
                 material = Material(*(dr.select(on_it, *pair) for pair in zip(material, found[0], strict=True)))
-                found = material, dr.select(on_it, relief, mi.Vector3f(0) if found[1] is None else found[1])
+                found = material, dr.select(on_it, normal_map, mi.Vector3f(0) if found[1] is None else found[1])
         return found
 
     def materials(self, si: mi.SurfaceInteraction3f, active: Any = True) -> tuple[Material, mi.Vector3f | None]:
-        """The material, and the relief in world space."""
-        fitted, relief = self._networks(si, active)
+        """The material, and the normal map in world space."""
+        fitted, normal_map = self._fitted(si, active)
 
         def read(name: str, otherwise: Any = None) -> Any:
             if (texture := self.textures.get(name)) is None:
@@ -133,7 +133,7 @@ class NeuralRoughPlastic(mi.BSDF):
             _share(mi.Float(metallic)),
             _share(mi.Float(matte)),
         )
-        return material, None if relief is None else relief * read("relief_scale")
+        return material, None if normal_map is None else normal_map * read("relief_scale")
 
     def coat(self, si: mi.SurfaceInteraction3f, active: Any = True) -> Plastic:
         if not self.plastic.varying:
@@ -142,8 +142,8 @@ class NeuralRoughPlastic(mi.BSDF):
         return self.plastic.at(inner / outer)
 
     def _local(self, ctx: mi.BSDFContext, si: mi.SurfaceInteraction3f, active: Any) -> _Point:
-        material, relief = self.materials(si, active)
-        frame = None if relief is None else tilt(mi.Normal3f(0, 0, 1), si.to_local(relief))
+        material, normal_map = self.materials(si, active)
+        frame = None if normal_map is None else tilt(mi.Normal3f(0, 0, 1), si.to_local(normal_map))
         enabled = ctx.is_enabled(mi.BSDFFlags.DiffuseReflection, 1), ctx.is_enabled(mi.BSDFFlags.GlossyReflection, 0)
         return _Point(self.coat(si, active), si.wi, material, frame, (int(enabled[0]), int(enabled[1])), active)
 
@@ -171,7 +171,7 @@ class NeuralRoughPlastic(mi.BSDF):
     def eval_attribute(self, name: str, si: mi.SurfaceInteraction3f, active: Any = True) -> mi.Color3f:
         if name in self.textures:
             return self.textures[name].eval(si, active)
-        fitted = dict(zip(_MATERIALS, self._networks(si, active)[0], strict=True))
+        fitted = dict(zip(_MATERIALS, self._fitted(si, active)[0], strict=True))
         return mi.Color3f(fitted.get(name, 0))  # as stock BSDFs answer a name that they lack
 
     def eval_attribute_1(self, name: str, si: mi.SurfaceInteraction3f, active: Any = True) -> mi.Float:
@@ -202,7 +202,7 @@ class _Point:
         self, plastic: Plastic, wi: mi.Vector3f, material: Material, frame: mi.Frame3f | None,
         enabled: tuple[int, int], active: Any,
     ) -> None:  # fmt: skip
-        """`frame` is the relief's, within the surface's own."""
+        """`frame` is the normal map's, within the surface's own."""
         self.plastic, self.material, self.frame, self.enabled = plastic, material, frame, enabled
         self.wi, self.active = self._tilted(wi), (wi.z > 0) & active
         self.chance = plastic.specular_chance(self.wi, material, enabled)

@@ -47,7 +47,7 @@ class NeuralSDF(mi.Mesh):
 
     | Parameter | Type | Default | Meaning |
     |---|---|---|---|
-    | `filename` | string | none | A reconstruction. Without one: untrained networks, a sphere of radius 0.5 |
+    | `filename` | string | none | A reconstruction. Without one: untrained fields, a sphere of radius 0.5 |
     | `to_world` | transform | identity | Applied to the reconstruction in its own frame and units |
     | `resolution` | integer | 320 | Marching-cubes cells across the bounds, 16 to 1024 |
     | (nested) | BSDF | its own materials | Any BSDF. Media and area emitters may be nested too |
@@ -81,14 +81,14 @@ class NeuralSDF(mi.Mesh):
         if not 16 <= self.resolution <= 1024:
             raise InputError("neural_sdf", f"resolution is {self.resolution}", "Choose 16 to 1024.")
         self.materials = Baked(self.model, props.get("material_resolution"))
-        # A fit works in the networks' own frame, which no `to_world` of 32 bits would reach exactly.
+        # A fit works in the fields' own frame, which no `to_world` of 32 bits would reach exactly.
         self._in_fit = bool(props.get("unit_frame", False))
         self.to_world, self.watch = to_world_of(props), GradientWatch()
         self.weights = new_anchor() if self._in_fit else self.watch.anchor()
         self._build_bridge()
         self.is_inside_out = bool(props.get("flip_normals", False))
         self.is_bent = False
-        """Whether the mesh has been edited, and so has left the networks' surface."""
+        """Whether the mesh has been edited, and so has left the fields' surface."""
         self._grid: Lattice | None = None
         self.meshes = 0
         """How often the faces have been made."""
@@ -98,7 +98,7 @@ class NeuralSDF(mi.Mesh):
             props["bsdf"] = mi.load_dict({"type": "neural_roughplastic"})
         super().__init__(props.id() or "neural_sdf", 3, 1, props, has_vertex_normals=True)
         for bsdf in mi.traverse(self.bsdf()).hierarchy:
-            if hasattr(bsdf, "worn") and bsdf.takes_networks_of(self.source):
+            if hasattr(bsdf, "worn") and bsdf.takes_fields_of(self.source):
                 bsdf.worn.append((mi.ShapePtr(self), self.materials))
                 if bsdf.source is not None and len(bsdf.worn) == 1:
                     bsdf.volume = self.materials

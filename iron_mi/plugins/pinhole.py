@@ -31,7 +31,7 @@ class Pinhole(mi.Sensor):
     The projective integrators and `ptracer` work with it.
 
     Limits: no lens distortion or skew; the intrinsics cannot be edited or differentiated. Stock integrators
-    leave outlines out of the pose's gradient, as they do for `perspective`.
+    leave silhouettes out of the pose's gradient, as they do for `perspective`.
 
     ```xml
     <sensor type="pinhole">

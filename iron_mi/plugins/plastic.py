@@ -57,9 +57,9 @@ def _or_normal(direction: mi.Vector3f, usable: mi.Bool) -> mi.Vector3f:
     return dr.select(usable, direction, mi.Vector3f(0, 0, 1))
 
 
-def tilt(normal: mi.Normal3f, relief: mi.Vector3f) -> mi.Frame3f:
-    """The shading frame of a surface with relief."""
-    return mi.Frame3f(dr.normalize(mi.Vector3f(normal) * (1 - dr.dot(normal, relief)) + relief))
+def tilt(normal: mi.Normal3f, normal_map: mi.Vector3f) -> mi.Frame3f:
+    """The shading frame of a surface with a normal map."""
+    return mi.Frame3f(dr.normalize(mi.Vector3f(normal) * (1 - dr.dot(normal, normal_map)) + normal_map))
 
 
 def base_gradient(alpha: mi.Float, matte: mi.Float) -> mi.Float:
@@ -85,7 +85,7 @@ class Plastic:
         self.eta: Any = eta
         self.distribution, self.nonlinear, self.sample_visible = distribution, nonlinear, sample_visible
         self.varying = eta is None
-        self.steady_base = 0.0
+        self.base_damping = 0.0
         """The share of the base's gradient in α that is taken at a usual angle instead of at the true one."""
         tables = [coat_tables(distribution, float(n)) for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])]
         self.transmittance, self.reflectance = (
@@ -156,12 +156,12 @@ class Plastic:
         return dr.select(above, base, 0), dr.fma(material.metallic, metal - coat, coat) * dr.select(above, facets, 0)
 
     def _steadied(self, material: Material) -> tuple[mi.Float, Any]:
-        """The base's α and a factor of one, which share its gradient in α as `steady_base` says."""
+        """The base's α and a factor of one, which share its gradient in α as `base_damping` says."""
         alpha, still = material.alpha, dr.detach(material.alpha)
-        if not self.steady_base:
+        if not self.base_damping:
             return alpha, 1.0
-        usual = base_gradient(dr.lerp(still, alpha, self.steady_base), dr.detach(material.matte))
-        return dr.lerp(alpha, still, self.steady_base), usual
+        usual = base_gradient(dr.lerp(still, alpha, self.base_damping), dr.detach(material.matte))
+        return dr.lerp(alpha, still, self.base_damping), usual
 
     def tint(self, material: Material) -> mi.Color3f:
         """The highlight's reflectance head-on."""

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 from iron_mi.capture.model import Capture, Photographs
 from iron_mi.fields.model import Model
-from iron_mi.training.optimiser import Optimiser
-from iron_mi.training.problem import Problem
+from iron_mi.training.optim.optimiser import Optimiser
 from iron_mi.training.randomness import seeded
-from iron_mi.training.studio import Studio
-from iron_mi.training.surface_stage import SurfaceStage
+from iron_mi.training.scene.problem import Problem
+from iron_mi.training.scene.scene import Studio
+from iron_mi.training.stages.surface import SurfaceStage
 from iron_mi.training.tuning import schedule as tuning
 from iron_mi.training.tuning.settings import Settings
 

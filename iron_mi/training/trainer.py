@@ -11,17 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from iron_mi.errors import FitError
-from iron_mi.training.checkpoint import load_checkpoint, save_checkpoint
-from iron_mi.training.footing import mend_footing
-from iron_mi.training.optimiser import Optimiser
-from iron_mi.training.problem import Problem
+from iron_mi.runs.checkpoint import load_checkpoint, save_checkpoint
+from iron_mi.training.edits.ground_contact import mend_footing
+from iron_mi.training.init.materials import adopt_survey
+from iron_mi.training.optim.optimiser import Optimiser
 from iron_mi.training.randomness import seeded
-from iron_mi.training.studio import Studio
-from iron_mi.training.surface_stage import SurfaceStage
-from iron_mi.training.survey import adopt_survey
+from iron_mi.training.scene.problem import Problem
+from iron_mi.training.scene.scene import Studio
+from iron_mi.training.stages.surface import SurfaceStage
+from iron_mi.training.stages.volume import VolumeStage
 from iron_mi.training.tuning import schedule as tuning
 from iron_mi.training.tuning.settings import between
-from iron_mi.training.volume_stage import VolumeStage
 
 CHECKPOINT_SECONDS = 60.0
 MAX_RECOVERIES = 2

@@ -34,7 +34,7 @@ ASSET_MAPS = {
     "Normal map": "normal.png",
 }
 RESOLUTION = 192
-"""Of the mesh that stands for the networks. It is made again at every checkpoint, beside a running fit."""
+"""Of the mesh that stands for the fields. It is made again at every checkpoint, beside a running fit."""
 
 
 def asset_layers(folder: Path) -> Layers:
@@ -54,7 +54,7 @@ def asset_layers(folder: Path) -> Layers:
 
 
 def network_layers(model: Model) -> Layers:
-    """A mesh of the zero set, with the networks' values at its vertices. Empty while there is no surface."""
+    """A mesh of the zero set, with the fields' values at its vertices. Empty while there is no surface."""
     vertices, faces = extract_surface(model, RESOLUTION)
     if not len(faces):
         return {}

@@ -13,7 +13,7 @@ from viser.transforms import SO3
 
 from iron_mi.capture import Camera
 from iron_mi.rendering import upright
-from iron_mi.training.thumbnails import Thumbnail
+from iron_mi.runs.thumbnails import Thumbnail
 from iron_mi.viewer.layers import LIT
 from iron_mi.viewer.snapshot import Snapshot
 

@@ -19,9 +19,9 @@ from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.model import Model
 from iron_mi.fields.stored_config import config_from_json
 from iron_mi.reconstruction import Reconstruction
-from iron_mi.training.checkpoint import read_model
-from iron_mi.training.run_folder import RunFolder
-from iron_mi.training.thumbnails import Thumbnail, read_thumbnails
+from iron_mi.runs.checkpoint import read_model
+from iron_mi.runs.folder import RunFolder
+from iron_mi.runs.thumbnails import Thumbnail, read_thumbnails
 from iron_mi.viewer.layers import Layers, asset_layers, network_layers
 
 
@@ -80,7 +80,7 @@ class WatchedRun:
         if (result.asset_folder / "model.glb").exists():
             snapshot = snapshot.placed(asset_placement(result.asset_folder))
             return replace(snapshot, layers=asset_layers(result.asset_folder))
-        status = "The fitted networks. No asset has been exported."
+        status = "The fitted fields. No asset has been exported."
         return replace(snapshot, status=status, layers=network_layers(result.model))
 
     def _unfinished(self) -> Snapshot:

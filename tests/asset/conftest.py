@@ -13,7 +13,7 @@ def ball(variant):
 
 @pytest.fixture
 def probe_ball():
-    """A unit ball with strong relief, on which every material varies: metal on top, matte below and to the left."""
+    """A unit ball with a strong normal map and varied materials: metal on top, matte below and to the left."""
 
     def probe(points):
         normal = trimesh.util.unitize(points)

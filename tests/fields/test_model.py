@@ -6,7 +6,7 @@ import trimesh
 from iron_mi.backend import torch_device
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lattice import extract_surface, main_bodies
-from iron_mi.fields.materials import Materials, albedo_of, look_in
+from iron_mi.fields.materials import Materials, albedo_of, off_specular_of
 from iron_mi.fields.model import Model
 
 
@@ -60,6 +60,6 @@ def test_debris_and_voids_go_but_a_second_object_stays():
 
 
 @pytest.mark.parametrize(("alpha", "metallic"), [(0.05, 0.0), (0.9, 0.0), (0.3, 1.0)])
-def test_a_look_includes_the_haze_of_the_highlight(alpha, metallic):
-    look, *finish = torch.tensor([0.03, 1.0, alpha, metallic, 0.2])
-    assert look_in(Materials(albedo_of(look, *finish), *finish, None)) == pytest.approx(0.03, rel=0.01)
+def test_the_off_specular_colour_includes_the_specular_tail(alpha, metallic):
+    off_specular, *brdf = torch.tensor([0.03, 1.0, alpha, metallic, 0.2])
+    assert off_specular_of(Materials(albedo_of(off_specular, *brdf), *brdf, None)) == pytest.approx(0.03, rel=0.01)

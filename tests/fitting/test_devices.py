@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import iron_mi
-from iron_mi.training.rig import Rig
+from iron_mi.training.scene.rig import Rig
 
 DEVICE = torch.device("cpu", 0)
 """Stands for the GPU."""

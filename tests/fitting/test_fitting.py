@@ -23,8 +23,9 @@ from iron_mi.capture import View, write_iron_layout
 from iron_mi.kernels.memory import plain
 from iron_mi.plugins import plastic
 from iron_mi.rendering import Renderer
-from iron_mi.training import checkpoint, trainer
-from iron_mi.training.run_folder import locked
+from iron_mi.runs import checkpoint
+from iron_mi.runs.folder import locked
+from iron_mi.training import trainer
 from iron_mi.training.tuning.settings import PRESETS
 from iron_mi.viewer.snapshot import _checkpointed_model
 

@@ -20,10 +20,10 @@ from iron_mi.evaluation.simulate import photograph_scene
 from iron_mi.fields.lattice import sample_field
 from iron_mi.pictures import to_srgb
 from iron_mi.rendering import turntable
-from iron_mi.training.footing import mend_footing
-from iron_mi.training.hull import imprint
-from iron_mi.training.problem import Problem
-from iron_mi.training.studio import Studio
+from iron_mi.training.edits.ground_contact import mend_footing
+from iron_mi.training.init.hull import imprint
+from iron_mi.training.scene.problem import Problem
+from iron_mi.training.scene.scene import Studio
 from iron_mi.training.tuning.settings import PRESETS
 
 

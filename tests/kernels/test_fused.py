@@ -14,7 +14,7 @@ from iron_mi.kernels.filters import Filter
 from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.crossing import from_torch, new_anchor, to_torch
 from iron_mi.plugins.torch_fields import TorchFields
-from iron_mi.training.grid_adam import GridAdam
+from iron_mi.training.optim.grid_adam import GridAdam
 
 
 @pytest.fixture

@@ -48,9 +48,9 @@ def test_overrides_and_scales_apply_to_the_volume_and_can_be_edited(variant):
     params = mi.traverse(bsdf)
     params["diffuse_scale.value"] = 2
     params.update()
-    material, relief = bsdf.materials(si)
+    material, normal_map = bsdf.materials(si)
     np.testing.assert_allclose(flat(material), [0.4, 0.8, 0, 0.3, 0.3, 0.3, 0.2, 0.7, 0.9], atol=1e-5)
-    np.testing.assert_allclose(np.ravel(relief), [0.2, 0.4, 0], atol=1e-5)
+    np.testing.assert_allclose(np.ravel(normal_map), [0.2, 0.4, 0], atol=1e-5)
 
 
 def test_to_world_turns_the_relief_and_its_scale_leaves_the_slope(variant):
@@ -89,26 +89,26 @@ def test_a_placed_neural_sdf_reads_its_materials_at_rest(sphere, instanced, scal
         parts["copy"] = {"type": "instance", "to_world": place, "group": parts["group"]}
     scene = mi.load_dict({"type": "scene", **parts})
     si = scene.ray_intersect(mi.Ray3f([0.1, 0.5, 3], [0, 0, -1]))
-    material, relief = shape.bsdf().materials(si)
+    material, normal_map = shape.bsdf().materials(si)
     np.testing.assert_allclose(np.ravel(material.diffuse), place.inverse() @ np.ravel(si.p).tolist(), atol=1e-5)
-    np.testing.assert_allclose(np.ravel(relief), [-0.2, 0.05 * scale[0], 0], atol=1e-4)
+    np.testing.assert_allclose(np.ravel(normal_map), [-0.2, 0.05 * scale[0], 0], atol=1e-4)
 
 
 def test_without_networks_there_is_no_metal_matte_or_relief(variant):
-    material, relief = mi.load_dict({"type": "neural_roughplastic"}).materials(dr.zeros(mi.SurfaceInteraction3f))
-    assert (material.metallic[0], material.matte[0], relief) == (0, 0, None)
+    material, normal_map = mi.load_dict({"type": "neural_roughplastic"}).materials(dr.zeros(mi.SurfaceInteraction3f))
+    assert (material.metallic[0], material.matte[0], normal_map) == (0, 0, None)
 
 
 def test_gradients_reach_a_network_that_stands_in_for_the_volume(variant):
     bsdf, si, _scene = hit(diffuse_scale=0.5, alpha=0.4, relief_scale=4.0)
-    given, relief = Material(mi.Color3f(0.8), mi.Color3f(1), *map(mi.Float, (0.1, 0.2, 0.3))), mi.Vector3f(0.1)
-    dr.enable_grad(*given, relief)
+    given, normal_map = Material(mi.Color3f(0.8), mi.Color3f(1), *map(mi.Float, (0.1, 0.2, 0.3))), mi.Vector3f(0.1)
+    dr.enable_grad(*given, normal_map)
     bsdf.worn.append((None, bsdf.volume))
-    with live_materials(SimpleNamespace(materials=bsdf.volume), SimpleNamespace(material=given, relief=relief)):
+    with live_materials(SimpleNamespace(materials=bsdf.volume), SimpleNamespace(material=given, normal_map=normal_map)):
         found, slope = bsdf.materials(si)
     dr.backward(found.diffuse.x + found.alpha + 2 * found.metallic + 3 * found.matte + slope.y)
     np.testing.assert_allclose(flat(map(dr.grad, given)), [0.5, 0, 0, 0, 0, 0, 0, 2, 3])
-    np.testing.assert_allclose(np.ravel(relief.grad), [0, 4, 0])
+    np.testing.assert_allclose(np.ravel(normal_map.grad), [0, 4, 0])
 
 
 @pytest.mark.parametrize("component", [0, 1])

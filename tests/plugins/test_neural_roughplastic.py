@@ -28,13 +28,16 @@ def evaluate(description, uv=(0.5, 0.5), seeds=(0, 1)):
     return np.array(mi.load_dict(description).eval(mi.BSDFContext(), seen_from(wi, uv), wo))
 
 
-def finished(alpha, metallic=0, matte=0, relief=None, colour=0.5, **others):
+def with_brdf(alpha, metallic=0, matte=0, normal_map=None, colour=0.5, **others):
     """A BSDF whose networks say the same everywhere. Opaque numbers let the cases share their kernels."""
     bsdf = mi.load_dict({"type": "neural_roughplastic", **others})
-    colour, *finish = (dr.opaque(mi.Float, value) for value in (colour, alpha, metallic, matte))
-    network = Material(mi.Color3f(colour), mi.Color3f(1), *finish), None if relief is None else mi.Vector3f(relief)
-    dr.make_opaque(network[1])
-    bsdf._networks = lambda si, active: network
+    colour, *brdf = (dr.opaque(mi.Float, value) for value in (colour, alpha, metallic, matte))
+    fitted = (
+        Material(mi.Color3f(colour), mi.Color3f(1), *brdf),
+        None if normal_map is None else mi.Vector3f(normal_map),
+    )
+    dr.make_opaque(fitted[1])
+    bsdf._fitted = lambda si, active: fitted
     return bsdf
 
 
@@ -118,7 +121,7 @@ def test_matte_returns_more_of_a_grazing_flash(variant):
     def returned(matte):
         """Head-on and at 80°, per unit of cos θ."""
         wi = mi.Vector3f([0, 0.9848], 0, [1, 0.1736])
-        bsdf = finished(0.5, matte=matte, specular_reflectance=0.0)
+        bsdf = with_brdf(0.5, matte=matte, specular_reflectance=0.0)
         return np.array(bsdf.eval(mi.BSDFContext(), seen_from(wi), wi).x / wi.z)
 
     coated, bare = returned(0), returned(1)
@@ -152,7 +155,7 @@ def test_a_white_surface_returns_no_more_than_it_gets(variant, metallic, matte):
     cosine = mi.Float(cosines.repeat(count))
     wi = mi.Vector3f(dr.sqrt(1 - cosine**2), 0, cosine)
     for alpha in 1, 0.3, 0.1, 0.02:
-        _, weight = draw(finished(alpha, metallic, matte, colour=1), wi, count * len(cosines))
+        _, weight = draw(with_brdf(alpha, metallic, matte, colour=1), wi, count * len(cosines))
         weights = np.array(weight.x).reshape(-1, count)
         albedo, error = weights.mean(1), weights.std(1) / count**0.5
         assert (albedo < 1 + 4 * error + 1e-3).all(), (alpha, albedo)
@@ -163,16 +166,16 @@ def test_relief_acts_as_a_normal_map(variant):
     normal = np.array([0.3, -0.2, 1]) / np.linalg.norm([0.3, -0.2, 1])
     frame, context = mi.Frame3f(mi.Vector3f(normal.tolist())), mi.BSDFContext()
     wi, wo = directions(0), directions(1)
-    found = finished(0.2, 0.3, 0.5, relief=[0.3, -0.2, 0.7]).eval(context, seen_from(wi), wo)
-    wanted = finished(0.2, 0.3, 0.5).eval(context, seen_from(frame.to_local(wi)), frame.to_local(wo))
+    found = with_brdf(0.2, 0.3, 0.5, normal_map=[0.3, -0.2, 0.7]).eval(context, seen_from(wi), wo)
+    wanted = with_brdf(0.2, 0.3, 0.5).eval(context, seen_from(frame.to_local(wi)), frame.to_local(wo))
     np.testing.assert_allclose(np.array(found), np.array(wanted), rtol=2e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize("relief", [[0, 0, 0], [0.5, 0, 0], [-1, 1, 0]])
-def test_gradients_in_the_relief_are_finite_head_on_and_at_the_horizon(variant, relief):
+@pytest.mark.parametrize("normal_map", [[0, 0, 0], [0.5, 0, 0], [-1, 1, 0]])
+def test_gradients_in_the_normal_map_are_finite_head_on_and_at_the_horizon(variant, normal_map):
     awkward = np.float32([(0, 0, 1), (1, 0, 0), (-1, 0, 1e-6), (0, 0, -1), (0.4472136, 0, 0.8944272)])
     wi, wo = mi.Vector3f(awkward.repeat(5, 0).T), mi.Vector3f(np.tile(awkward, (5, 1)).T)
-    bsdf = finished(0.02, 0.5, 0.5, relief)
+    bsdf = with_brdf(0.02, 0.5, 0.5, normal_map)
     scale = mi.traverse(bsdf)["relief_scale.value"]
     dr.enable_grad(scale, wi, wo)
     value = bsdf.eval(mi.BSDFContext(), seen_from(wi), wo)
@@ -182,7 +185,7 @@ def test_gradients_in_the_relief_are_finite_head_on_and_at_the_horizon(variant, 
 
 
 @pytest.mark.parametrize(
-    ("wi", "finish"),
+    ("wi", "brdf"),
     [
         ([0, 0, 1], {"alpha": 0.1}),
         ([0.8, 0.3, 0.52], {"alpha": 0.3}),
@@ -193,12 +196,12 @@ def test_gradients_in_the_relief_are_finite_head_on_and_at_the_horizon(variant, 
         ([0.9, 0, 0.3], {"alpha": 0.6, "matte": 1}),
         ([0.8, 0.3, 0.52], {"alpha": 0.1, "metallic": 0.5, "matte": 0.5}),
         ([0.8, 0.3, 0.52], {"alpha": 0.3, "metallic": 0.5, "distribution": "beckmann", "sample_visible": False}),
-        ([0.5, 0.3, 0.8], {"alpha": 0.02, "metallic": 0.5, "relief": [0.2, -0.1, 0]}),
-        ([0.9, 0, 0.3], {"alpha": 0.3, "matte": 0.5, "relief": [0.5, 0.3, 0]}),
+        ([0.5, 0.3, 0.8], {"alpha": 0.02, "metallic": 0.5, "normal_map": [0.2, -0.1, 0]}),
+        ([0.9, 0, 0.3], {"alpha": 0.3, "matte": 0.5, "normal_map": [0.5, 0.3, 0]}),
     ],
 )
-def test_sampling_passes_chi_squared(variant, wi, finish):
-    bsdf, context, wi = finished(**finish), mi.BSDFContext(), dr.normalize(mi.Vector3f(wi))
+def test_sampling_passes_chi_squared(variant, wi, brdf):
+    bsdf, context, wi = with_brdf(**brdf), mi.BSDFContext(), dr.normalize(mi.Vector3f(wi))
     dr.make_opaque(wi)
 
     def sample(uniform):
@@ -207,14 +210,14 @@ def test_sampling_passes_chi_squared(variant, wi, finish):
 
     test = mi.chi2.ChiSquareTest(
         mi.chi2.SphericalDomain(), sample, partial(bsdf.pdf, context, seen_from(wi)), sample_dim=3,
-        sample_count=300_000, res=50, ires=32 if finish["alpha"] < 0.1 else 16,
+        sample_count=300_000, res=50, ires=32 if brdf["alpha"] < 0.1 else 16,
     )  # fmt: skip
     assert test.run(test_count=11, quiet=True), test.messages
 
 
-@pytest.mark.parametrize("finish", [{}, {"metallic": 0.6, "matte": 0.4, "relief": [0.3, 0.2, 0]}])
-def test_sample_weights_are_eval_over_pdf(variant, finish):
-    bsdf, wi = finished(0.2, **finish), directions(0)
+@pytest.mark.parametrize("brdf", [{}, {"metallic": 0.6, "matte": 0.4, "normal_map": [0.3, 0.2, 0]}])
+def test_sample_weights_are_eval_over_pdf(variant, brdf):
+    bsdf, wi = with_brdf(0.2, **brdf), directions(0)
     chosen, weight = draw(bsdf, wi, dr.width(wi))
     value, density = bsdf.eval_pdf(mi.BSDFContext(), seen_from(wi), chosen.wo)
     np.testing.assert_allclose(np.array(chosen.pdf), np.array(density), rtol=1e-3)

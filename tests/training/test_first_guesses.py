@@ -8,11 +8,11 @@ from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
 from iron_mi.rendering import turntable
-from iron_mi.training.guidance import envelope, keep_hollows, thin_cores
-from iron_mi.training.hull import imprint
-from iron_mi.training.outlines import Outlines
-from iron_mi.training.sculpting import clear_sightlines, redistance
-from iron_mi.training.sightlines import Sightlines
+from iron_mi.training.data.silhouettes import Outlines
+from iron_mi.training.edits.csg import clear_sightlines, redistance
+from iron_mi.training.init.hull import imprint
+from iron_mi.training.init.shape import envelope, keep_hollows, thin_cores
+from iron_mi.training.stereo.sightlines import Sightlines
 
 SIDE = 160
 RADII = np.hypot(*np.indices((SIDE, SIDE)) - SIDE / 2 + 0.5)

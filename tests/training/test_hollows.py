@@ -10,12 +10,12 @@ from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
 from iron_mi.fields.spline_kernels import finish
-from iron_mi.integrators.rendered import Seen
+from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.handles import shape_dict
-from iron_mi.training.hollows import Hollows, in_hollow, integrate
-from iron_mi.training.hull import imprint
+from iron_mi.training.edits.concavities import Hollows, in_hollow, integrate
+from iron_mi.training.init.hull import imprint
 
 
 def test_only_a_surface_that_no_outline_shows_is_a_hollow(variant):
@@ -40,7 +40,9 @@ def ask_for_steeper_normals(hollows, scene):
     )
     dr.enable_grad(normal)
     dr.backward(dr.dot(normal, outwards))  # lower as normals lean inwards
-    hollows.watch(Seen(None, Shading(normal, None, None, None), mi.Bool(True), dr.arange(mi.UInt32, len(faces))))
+    hollows.watch(
+        ShadedPoints(None, Shading(normal, None, None, None), mi.Bool(True), dr.arange(mi.UInt32, len(faces)))
+    )
     finish()
 
 

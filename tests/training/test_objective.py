@@ -6,18 +6,18 @@ import pytest
 import torch
 
 from iron_mi.fields.materials import albedo_of
-from iron_mi.integrators.rendered import Seen
+from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
-from iron_mi.training import priors
-from iron_mi.training.stage import share_of
-from iron_mi.training.survey import _flash_costs
+from iron_mi.training.init.materials import _flash_costs
+from iron_mi.training.losses import regularisers as priors
+from iron_mi.training.stages.base import share_of
 
 
 def change_with_roughness(steady, degrees):
     """Of the logarithm of a white coat's brightness under the flash, while its look stays."""
     plastic, alpha, none = Plastic(), mi.Float(0.3), mi.Float(0)
-    plastic.steady_base = steady
+    plastic.base_damping = steady
     dr.enable_grad(alpha)
     material = Material(albedo_of(mi.Color3f(0.5), 1.0, alpha, none, none), mi.Color3f(1), alpha, none, none)
     cosine = dr.cos(dr.deg2rad(mi.Float(degrees)))
@@ -39,7 +39,7 @@ def finish_gradients(plainness):
     alpha, one = mi.Float(0.2, 0.2), dr.ones(mi.Float, 2)
     dr.enable_grad(alpha)
     material = Material(mi.Color3f(mi.Float(0.5, 0.7)), mi.Color3f(one), alpha, one, 0 * one)
-    seen = Seen(dr.zeros(mi.Point3f, 2), Shading(mi.Normal3f(0, 0, one), material, None, one), one > 0, None)
+    seen = ShadedPoints(dr.zeros(mi.Point3f, 2), Shading(mi.Normal3f(0, 0, one), material, None, one), one > 0, None)
     dr.backward(priors.uneven_finish(material, priors.Pairs(seen, mi.Int32(1, 0), 1.0), plainness))
     return list(dr.grad(alpha))
 

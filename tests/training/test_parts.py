@@ -12,11 +12,11 @@ from iron_mi.fields.materials import albedo_of
 from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
 from iron_mi.rendering import turntable
-from iron_mi.training import priors
-from iron_mi.training.audit import _judge
-from iron_mi.training.grid_adam import GridAdam
-from iron_mi.training.losses import TileLosses
-from iron_mi.training.rig import Rig
+from iron_mi.training.losses import regularisers as priors
+from iron_mi.training.losses.image import TileLosses
+from iron_mi.training.optim.grid_adam import GridAdam
+from iron_mi.training.scene.rig import Rig
+from iron_mi.training.scene.view_errors import _judge
 from iron_mi.training.tuning.settings import PRESETS
 
 

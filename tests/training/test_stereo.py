@@ -4,9 +4,9 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from iron_mi.backend import torch_device
-from iron_mi.training.depth_maps import Blocks, Neighbour, sweep
-from iron_mi.training.sightlines import Sightlines, merged
-from iron_mi.training.textures import texture_of
+from iron_mi.training.stereo.plane_sweep import Blocks, Neighbour, sweep
+from iron_mi.training.stereo.sightlines import Sightlines, merged
+from iron_mi.training.stereo.textures import texture_of
 
 SIDE = 96
 SHADING = 0.1 + 0.2 * np.sin(np.linspace(0, 3, SIDE)) * np.ones((SIDE, 1))

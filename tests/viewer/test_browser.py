@@ -13,7 +13,7 @@ from playwright.sync_api import sync_playwright
 import iron_mi
 from iron_mi.capture import Capture, Photographs, View
 from iron_mi.rendering import turntable
-from iron_mi.training.thumbnails import write_thumbnails
+from iron_mi.runs.thumbnails import write_thumbnails
 from iron_mi.viewer.page import FIRST_EYE
 
 NAME = "<b>&amp;{x}*.png"

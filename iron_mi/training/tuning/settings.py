@@ -65,7 +65,7 @@ class MaterialSettings:
     """A rough part's gradients are far smaller than a glossy one's, and must move it all the same."""
     metallic: Learning = Learning(2.0, decay=0.1, cells=(0, 128), start=0.25)
     """The palette gives a metal its sharp borders."""
-    relief: Learning = Learning(1.0, decay=1.0, cells=(200, 4096), start=0.4)
+    normal_map: Learning = Learning(1.0, decay=1.0, cells=(200, 4096), start=0.4)
     """Only where and when the SDF cannot follow, or shading would no longer shape it."""
     plastic: Learning = Learning(1.0)
     """Every feature of format version 1."""
@@ -260,7 +260,7 @@ class Settings:
     toned_toe: float = 0.15
     """For JPEGs and video, stage 2's toe is at least this share of the object's usual pixel. Their shadows hold flare
     and the tone curve's errors. Elsewhere so high a toe would cost outlines their precision, and metal its say."""
-    steady_base: float = 0.5
+    base_damping: float = 0.5
     """Roughness also tilts the base's brightness over angle, as a matte share, bounced light and a wrong shape do.
     This much of that gradient is dropped, so that highlights decide the roughness of a bright surface."""
     calibrate: bool = True

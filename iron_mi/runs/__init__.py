@@ -1,0 +1,1 @@
+"""The folder of a fit: its record, checkpoint, preview and thumbnails."""

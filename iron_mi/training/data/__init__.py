@@ -1,0 +1,1 @@
+"""The training photographs, and what is known of them before a fit."""

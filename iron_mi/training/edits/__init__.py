@@ -1,0 +1,1 @@
+"""Changes of the SDF that gradient descent cannot make."""

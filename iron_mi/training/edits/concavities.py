@@ -1,0 +1,158 @@
+"""Moving a hollow's whole surface at once, to where its normals agree with the photographs.
+
+No outline shows a hollow, and a plain one has no parallax, so only shading places it. Shading gives
+normals, and gradient descent integrates those very slowly. This integrates them directly: with g the
+loss's gradient in the normal, it solves the Poisson problem min ∫ ‖∇h − c·g‖² for a height h over the
+proxy mesh, which is zero wherever something else holds the surface.
+"""
+
+from __future__ import annotations
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+import torch
+from scipy.ndimage import distance_transform_edt, gaussian_filter
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from iron_mi.fields.lattice import in_chunks
+from iron_mi.fields.model import Model
+from iron_mi.fields.sdf import GridSDF
+from iron_mi.integrators.rendered import ShadedPoints
+from iron_mi.kernels.memory import Memory
+from iron_mi.training.edits.csg import level_within
+from iron_mi.training.tuning import edits as tuning
+
+MAX_FACES = 1 << 19
+
+
+def _rays(origins: np.ndarray, directions: np.ndarray) -> mi.Ray3f:
+    rows = [mi.Float(np.ascontiguousarray(row, np.float32)) for row in (*origins.T, *directions.T)]
+    return mi.Ray3f(mi.Point3f(*rows[:3]), mi.Vector3f(*rows[3:]))
+
+
+def in_hollow(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Where every tangent line meets the object again, so that no outline can show the surface."""
+    rays = _rays(points, normals)
+    origin, frame, blocked = rays.o, mi.Frame3f(rays.d), mi.Bool(True)
+    for angle in np.linspace(0, np.pi, tuning.TANGENTS, endpoint=False).tolist():
+        tangent = frame.to_world(mi.Vector3f(dr.cos(angle), dr.sin(angle), 0))
+        ahead = scene.ray_test(mi.Ray3f(origin, tangent), False, blocked)
+        blocked &= ahead | scene.ray_test(mi.Ray3f(origin, -tangent), False, blocked & ~ahead)
+    return np.array(blocked)
+
+
+def wall_thickness(scene: mi.Scene, points: np.ndarray, normals: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """How far below each point the object's other side lies. Infinite behind a lump, whose faces are all `moving`."""
+    hit = scene.ray_intersect_preliminary(_rays(points - tuning.WALL_SKIN * normals, -normals))
+    depth, face = np.array(hit.t), np.array(dr.select(hit.is_valid(), hit.prim_index, 0))
+    return np.where(moving[face], np.inf, depth)
+
+
+def integrate(vertices: np.ndarray, faces: np.ndarray, free: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Heights, zero but at `free` vertices, whose gradient is nearest to `slopes` in the mean over the area.
+
+    `slopes` holds, for each face, the wanted gradient times the face's share of the total area.
+    """
+    a, b, c = vertices[faces].transpose(1, 0, 2)
+    normal = np.cross(b - a, c - a)
+    doubled = np.linalg.norm(normal, axis=1)
+    normal /= doubled[:, None] + 1e-20
+    doubled = np.maximum(doubled, tuning.SLIVER * doubled.mean())
+    by_corner = np.stack([np.cross(normal, edge) for edge in (c - b, a - c, b - a)], 2) / doubled[:, None, None]
+    layout = by_corner.ravel(), faces.repeat(3, 0).ravel(), np.arange(3 * len(faces) + 1) * 3
+    gradient = csr_array(layout, shape=(3 * len(faces), len(vertices)))[:, free]
+    system = gradient.T @ diags_array(doubled.repeat(3) / doubled.sum()) @ gradient
+    system += diags_array(np.full(free.sum(), tuning.ANCHOR / len(faces)))
+    solver = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    heights = np.zeros(len(vertices))
+    heights[free] = solver.solve(gradient.T @ slopes.ravel())
+    return heights
+
+
+def spread(sdf: GridSDF, vertices: np.ndarray, heights: np.ndarray) -> Tensor:
+    """The change of the SDF's table, up to the level that it uses, that moves the surface outwards by `heights`.
+
+    Each node follows the nearest face of a wall, so the other face stays.
+    """
+    grid = sdf.grid
+    level = level_within(sdf, tuning.FINE_CELLS)
+    cells = grid.resolutions[level]
+    node, reach = ((vertices + 1) * cells / 2 + 1).astype(int), tuning.MOVE_REACH * cells / 2
+    moving = node[heights != 0]
+    low, high = np.clip([moving.min(0) - reach, moving.max(0) + reach + 1], 0, cells + 2).astype(int)
+    inside, size = ((node >= low) & (node < high)).all(1), tuple(high - low)
+    flat = np.ravel_multi_index(tuple((node[inside] - low).T), size)
+    total, count = (np.bincount(flat, w, int(np.prod(size))).reshape(size) for w in (heights[inside], None))
+    distance, nearest = distance_transform_edt(count == 0, return_indices=True)
+    moves = (total / count.clip(1))[tuple(nearest)] * (2 - 2 * distance / reach).clip(0, 1)
+    rows = grid.rows(level, torch.from_numpy(np.indices(size).reshape(3, -1) + low[:, None]))
+    change = torch.zeros(grid.starts[level + 1], 1)
+    change[rows, 0] = torch.from_numpy(gaussian_filter(moves, tuning.MOVE_BLUR).ravel() * -cells / 2).float()
+    return change.to(grid.table.device)
+
+
+class Hollows:
+    def __init__(self, model: Model, points: Tensor, memory: Memory) -> None:
+        """`points`, 3×N, are known to lie on the surface."""
+        self.model, self.points = model, KDTree(points.T.cpu().numpy())
+        self.seen = memory.share(points.new_zeros(MAX_FACES, 4))
+        """For each face, the sum of the gradients that reached its normals."""
+
+    def watch(self, seen: ShadedPoints) -> None:
+        """Call after the backward pass."""
+        normal, gradient = dr.detach(seen.shading.normal), dr.grad(seen.shading.normal)
+        along = gradient - normal * dr.dot(gradient, normal)
+        self.seen.add(
+            mi.ArrayXf(*along, 0), seen.face, seen.active & (seen.face < MAX_FACES) & dr.all(dr.isfinite(along))
+        )
+
+    def forget(self) -> None:
+        self.seen.tensor.zero_()
+
+    @torch.no_grad()
+    def _is_light(self, vertices: np.ndarray) -> np.ndarray:
+        points, model = self.seen.tensor.new_tensor(vertices.T), self.model
+        looks = in_chunks(model.off_specular, points)
+        return (looks.amax(0) > tuning.DARKEST_HOLLOW).cpu().numpy()
+
+    def carve(self, scene: mi.Scene, tilt: float, velocity: Tensor) -> bool:
+        """Move the hollows of the scene's proxy mesh, if it has any, by what has been seen since `forget`.
+
+        Normals turn by `tilt` radians where the gradients all agree and are of the usual size. `velocity` holds the
+        last change of the SDF's table.
+        """
+        vertices, normals, faces = scene.shapes()[0].arrays()
+        free = in_hollow(scene, vertices + tuning.CLEARANCE * normals, normals)
+        free[free] = np.isinf(self.points.query(vertices[free], distance_upper_bound=tuning.POINT_REACH)[0])
+        if free.any():
+            free[free] = self._is_light(vertices[free])
+        if free.sum() < tuning.MIN_VERTICES or len(faces) > MAX_FACES:
+            return False
+        ring = csr_array((np.ones(faces.size), (faces.ravel(), np.roll(faces, 1, 1).ravel())))
+        for _ in range(tuning.MARGIN_RINGS):
+            free |= ring @ free > 0
+        chosen = free[faces].any(1)
+        faces, slopes = faces[chosen], self.seen.tensor[: len(faces), :3].cpu().numpy()[chosen].astype(float)
+        size = np.linalg.norm(slopes, axis=1)
+        if not size.any():
+            return False
+        capped = np.minimum(size, tuning.OUTLIER * size[size > 0].mean())
+        slopes *= (tilt * capped / capped.sum() / (size + 1e-30))[:, None]
+        heights = integrate(vertices, faces, free, slopes)
+        for _ in range(tuning.SMOOTHING_RINGS):
+            heights = ring @ heights / ring.sum(1) * free
+        length = np.quantile(np.abs(heights[free]), tuning.MOVE_QUANTILE)
+        heights *= tuning.LONGEST_MOVE / max(length, tuning.LONGEST_MOVE)
+        spare = wall_thickness(scene, vertices[free], normals[free], chosen) - tuning.THINNEST_WALL
+        heights[free] = np.maximum(heights[free], (tuning.MOMENTUM - 1) * spare.clip(0))
+        sdf = self.model.sdf
+        assert isinstance(sdf, GridSDF)
+        velocity.mul_(tuning.MOMENTUM).add_(
+            spread(sdf, vertices, heights.clip(-tuning.LONGEST_MOVE, tuning.LONGEST_MOVE))
+        )
+        sdf.grid.table.data[: len(velocity)] += velocity
+        return True

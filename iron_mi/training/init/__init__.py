@@ -1,0 +1,1 @@
+"""First values for the shape and the materials."""

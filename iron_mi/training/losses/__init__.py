@@ -1,0 +1,1 @@
+"""Loss terms and regularisers, unweighted. The stages weight and sum them."""

@@ -1,0 +1,1 @@
+"""Adam, for the grids and for the other unknowns."""

@@ -1,0 +1,1 @@
+"""The unknowns of a fit, and the Mitsuba scene that renders them."""

@@ -1,0 +1,1 @@
+"""Multi-view stereo by plane sweep."""
