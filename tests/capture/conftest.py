@@ -247,6 +247,7 @@ def solved(monkeypatch, tmp_path):
         studio.views = [replace(view, name=p["name"]) for view, p in zip(studio.views, pictures, strict=True)]
         studio.write("colmap_binary").parent.rename(Path(output) / "0")
 
+    monkeypatch.setattr(sfm, "require_pycolmap", lambda source: None)
     monkeypatch.setattr(sfm, "run_colmap", solve)
     monkeypatch.setattr(sfm, "place", lambda *arguments: None)
     return given

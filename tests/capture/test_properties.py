@@ -41,10 +41,10 @@ def damaged(data, draw):
     return data[:start] + draw(st.binary(max_size=4)) + data[start + draw(st.sampled_from([0, 1, 4, 10**6])) :]
 
 
-def assert_any_damage_is_handled(file, source, examples=40):
+def assert_any_damage_is_handled(file, source):
     whole = file.read_bytes()
 
-    @settings(quick, max_examples=examples)
+    @settings(quick, max_examples=40)
     @given(st.data())
     def check(data):
         file.write_bytes(damaged(whole, data.draw))
@@ -93,7 +93,7 @@ def test_names_are_safe_and_distinct(written):
 )
 def test_damaged_camera_files(make_studio, tmp_path, format):
     path = make_studio(tmp_path, count=3).write(format)
-    assert_any_damage_is_handled(path, path, 6 if "colmap" in format else 40)  # COLMAP starts a process each time
+    assert_any_damage_is_handled(path, path)
 
 
 @pytest.mark.parametrize("format", ["iron", "transforms"])

@@ -1,1 +1,1 @@
-"""pycolmap, kept in a process of its own."""
+"""COLMAP's camera models, and pycolmap, kept in a process of its own."""

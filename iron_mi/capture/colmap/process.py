@@ -1,7 +1,7 @@
 """Run pycolmap in a process of its own.
 
 Importing it takes over SIGTERM, and its private zlib corrupts Pillow's PNG writer if it is loaded
-first. A damaged model can also make it abort or allocate without bound. None of that may reach a fit.
+first. It can also abort. None of that may reach a fit.
 """
 
 from __future__ import annotations
@@ -10,19 +10,27 @@ import json
 import subprocess
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from iron_mi.capture.feedback import Feedback
 from iron_mi.errors import InputError, IronError
 
-__all__ = ["run_colmap"]
+__all__ = ["require_pycolmap", "run_colmap"]
 
 _WORKER = Path(__file__).with_name("worker.py")
 
 
+def require_pycolmap(source: Path) -> None:
+    if find_spec("pycolmap") is None:
+        remedy = "Run `pip install pycolmap` or, where it has no wheel, solve them with COLMAP and give its model."
+        raise InputError(source, "needs the package pycolmap to solve its cameras", remedy)
+
+
 def run_colmap(source: Path, job: str, feedback: Feedback | None = None, **arguments: Any) -> Any:
     """Call the function `job` of worker.py. Arguments and result travel as JSON, and so does its news."""
+    require_pycolmap(source)
     with tempfile.TemporaryDirectory(prefix="iron-mi-") as scratch:
         request, reply, messages = (Path(scratch, name) for name in ("request", "reply", "messages"))
         request.write_text(json.dumps({"job": job, "arguments": arguments, "path": list(map(str, sys.path))}))

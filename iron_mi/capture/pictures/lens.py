@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from iron_mi.capture.colmap.process import run_colmap
 from iron_mi.capture.model import Camera, Lens
+from iron_mi.capture.pictures.distortion import distort
 from iron_mi.errors import InputError
 
 __all__ = ["LEFT_OUT", "Undistortion", "distorted_grids"]
@@ -20,38 +20,16 @@ _GRID = 33  # distortion is smooth: a spline through this many points a side is 
 
 def distorted_grids(source: Path, lenses: Sequence[tuple[Lens, Camera]]) -> list[np.ndarray]:
     """Where a regular grid over each ideal picture lies in the photograph, in pixels."""
-    points, jobs = {}, {}
-    for index, (lens, camera) in enumerate(lenses):
+    grids = []
+    for lens, camera in lenses:
         x, y = np.meshgrid(np.linspace(0, camera.width, _GRID), np.linspace(0, camera.height, _GRID))
-        rays = np.stack([x, y, np.ones_like(x)], -1).reshape(-1, 3) @ np.linalg.inv(camera.K).T
-        if lens.model.startswith("BROWN"):
-            points[index] = _through_brown(source, lens, rays[:, 0], rays[:, 1])
-        else:
-            jobs[index] = {"model": lens.model, "params": lens.params, "rays": rays.tolist()}
-    if jobs:
-        points.update(zip(jobs, run_colmap(source, "distort", lenses=list(jobs.values())), strict=True))
-    return [
-        np.reshape(points[index], (_GRID, _GRID, 2)) * camera.K.diagonal()[:2] + camera.K[:2, 2]
-        for index, (_, camera) in enumerate(lenses)
-    ]
-
-
-@np.errstate(all="ignore")
-def _through_brown(source: Path, lens: Lens, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """COLMAP has no model with a fourth radial term, nor with skew."""
-    k1, k2, k3, k4, p1, p2, p3, p4, skew = lens.params
-    if lens.model == "BROWN_FISHEYE":
-        tangent = np.maximum(np.hypot(x, y), 1e-12)
-        x, y = np.array([x, y]) * np.arctan(tangent) / tangent
-    r2 = x * x + y * y
-    radial, growth = np.polyval([k4, k3, k2, k1, 1], r2), np.polyval([p4, p3, 1], r2)
-    u = x * radial + (2 * p1 * x * y + p2 * (r2 + 2 * x * x)) * growth
-    v = y * radial + (2 * p2 * x * y + p1 * (r2 + 2 * y * y)) * growth
-    points = np.column_stack([u + skew * v, v])
-    if not (np.abs(points) < 1e6).all():
-        cause = "the lens distortion is not defined over the whole picture"
-        raise InputError(source, cause, "Solve the cameras again with a simpler lens model.")
-    return points
+        focal, principal = camera.K.diagonal()[:2], camera.K[:2, 2]
+        points = distort(lens, (np.column_stack([x.ravel(), y.ravel()]) - principal) / focal)
+        if not (np.abs(points) < 1e6).all():
+            cause = f"the {lens.model} distortion is not defined over the whole picture"
+            raise InputError(source, cause, "Solve the cameras again with a simpler lens model.")
+        grids.append(points.reshape(_GRID, _GRID, 2) * focal + principal)
+    return grids
 
 
 class Undistortion:

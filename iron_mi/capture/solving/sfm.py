@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from iron_mi.capture import limits
-from iron_mi.capture.colmap.process import run_colmap
+from iron_mi.capture.colmap.process import require_pycolmap, run_colmap
 from iron_mi.capture.feedback import Feedback
 from iron_mi.capture.formats.colmap import find_models, read_colmap
 from iron_mi.capture.kept_folder import keep_folder
@@ -84,6 +84,7 @@ def _solve(
     output: Path,
     feedback: Feedback,
 ) -> None:
+    require_pycolmap(source)  # before the photographs are read
     names, copies = photo_names(folder, photos), output / "work"
     for photo, name in zip(photos, names, strict=True):
         if not name.isprintable():
