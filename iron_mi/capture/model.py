@@ -1,9 +1,9 @@
-"""What every reader produces. All of it is in the input's own frame and units."""
+"""What every reader produces. All of it is in the input's own frame and units, less `Capture.origin`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -108,6 +108,8 @@ class Capture:
     """What the object stands on, with its normal towards the object."""
     hull: np.ndarray | None = None
     """N×3 corners of a convex shape that roughly holds the object, its plain parts too."""
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    """Add this to a position to get the camera file's. It is zero unless that file is georeferenced."""
 
 
 @dataclass(frozen=True)
@@ -138,6 +140,8 @@ class CameraFile:
     solved: bool = False
     """Whether we solved the cameras. Without `setting`, an earlier version did, and its frame and bounds are kept."""
     setting: Setting | None = None
+    local_origin: np.ndarray | None = None
+    """A point near the cameras that the file itself measures from."""
 
 
 @dataclass(frozen=True)

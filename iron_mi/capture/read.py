@@ -14,6 +14,7 @@ from iron_mi.capture.left_out import left_out
 from iron_mi.capture.matching import natural_order, safe_unique_names
 from iron_mi.capture.model import Capture, View
 from iron_mi.capture.options import CaptureOptions
+from iron_mi.capture.origin import localise
 from iron_mi.capture.pictures.decode import read_header
 from iron_mi.capture.pictures.exif import exposure
 from iron_mi.capture.pictures.mask_files import attach_masks
@@ -53,6 +54,7 @@ def read_capture(
         raise InputError(error.filename or source, "may not be opened", "Check its permissions.") from None
     if not file.views:
         raise InputError(source, "holds no cameras", "Export it again, or give the photographs' folder.")
+    file, options, origin = localise(file, options)
     views = sorted(file.views, key=lambda view: natural_order(view.name))
     notes = list(file.notes)
     if need_photographs:
@@ -91,6 +93,7 @@ def read_capture(
         notes=tuple(notes),
         support=setting.support if setting else None,
         hull=setting.hull if setting else None,
+        origin=origin,
     )
 
 

@@ -19,8 +19,6 @@ from iron_mi.errors import InputError
 
 __all__ = ["read_metashape"]
 
-_FAR = 1e4  # times the cameras' spread; there, single precision has lost the object's detail
-
 
 def read_metashape(path: Path, images: Path | None) -> CameraFile:
     """Chunks, and components within them, have unrelated frames: the one with the most cameras is used."""
@@ -43,7 +41,7 @@ def read_metashape(path: Path, images: Path | None) -> CameraFile:
 
     with malformed_as_input_error(path, "a transform"), np.errstate(all="ignore"):
         poses = np.array([numbers_in(element.findtext("transform"), 16) for _, element in kept]).reshape(-1, 4, 4)
-        motion, scale, notes = _to_world(chunk, component, poses)
+        motion, scale = _to_world(chunk, component)
         poses[:, :3, 3] *= scale
         poses = motion @ poses
     sensors = {sensor.get("id"): sensor for sensor in chunk.findall("sensors/sensor")}
@@ -52,7 +50,7 @@ def read_metashape(path: Path, images: Path | None) -> CameraFile:
         with malformed_as_input_error(path, f"the sensor of {name!r}"):
             size, K, lens = _calibration(path, sensors[element.get("sensor_id")])
         views.append(View(name, checked_camera(path, name, size, K, pose), photo, lens=lens))
-    return CameraFile("Metashape cameras", tuple(views), tuple(skipped), stored_pixels=True, notes=notes)
+    return CameraFile("Metashape cameras", tuple(views), tuple(skipped), stored_pixels=True, local_origin=motion[:3, 3])
 
 
 def _cameras(parent: Element | None, folder: str = "") -> Iterator[tuple[str, Element]]:
@@ -70,19 +68,15 @@ def _unusable(camera: Element) -> str | None:
     return None if camera.find("transform") is not None else "Metashape gives no pose for it"
 
 
-def _to_world(chunk: Element, component: str | None, poses: np.ndarray) -> tuple[np.ndarray, float, tuple[str, ...]]:
-    """The rigid motion and the scale into the frame in which Metashape exports models, and what was assumed."""
+def _to_world(chunk: Element, component: str | None) -> tuple[np.ndarray, float]:
+    """The rigid motion and the scale into the frame in which Metashape exports models."""
     owners = [owner for owner in chunk.findall("components/component") if owner.get("id") == component]
     transform = next((t for owner in [*owners, chunk] if (t := owner.find("transform")) is not None), Element("none"))
     rotation = numbers_in(transform.findtext("rotation", "1 0 0 0 1 0 0 0 1"), 9).reshape(3, 3)
     shift, scale = numbers_in(transform.findtext("translation", "0 0 0"), 3), float(transform.findtext("scale", "1"))
     if not scale > 0:
         raise ValueError(f"its scale is {scale:g}")
-    notes: tuple[str, ...] = ()
-    if np.linalg.norm(shift) > _FAR * scale * np.ptp(poses[:, :3, 3], axis=0).max() > 0:
-        moved = " ".join(f"{value:.12g}" for value in shift)
-        shift, notes = np.zeros(3), (f"The chunk is georeferenced. Its translation of {moved} is left out.",)
-    return as_matrix(np.column_stack([rotation, shift])), scale, notes
+    return as_matrix(np.column_stack([rotation, shift])), scale
 
 
 def _calibration(path: Path, sensor: Element) -> tuple[tuple[float, float], np.ndarray, Lens | None]:
