@@ -236,7 +236,7 @@ class Job:
         sizes = settings.surface.max_depth, settings.mesh_resolution, settings.faces, settings.texture_size
         training = Training(position.steps, position.seconds, position.losses, position.recoveries)
         up = np.asarray(captures.up_direction(capture), float)
-        return Notes(up, cameras[0], *sizes, views, training, capture.support, self.keep_support)
+        return Notes(up, cameras[0], *sizes, views, training, capture.support, self.keep_support, capture.origin)
 
     def _training_seconds(self, trainer: Trainer) -> float | None:
         """What `minutes` leaves after the work already done, here or before an interruption, and the export."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -63,11 +63,14 @@ class Notes:
     """What the object stood on."""
     keep_support: bool = False
     """Whether that belongs in the asset."""
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    """What was subtracted from the positions of georeferenced cameras."""
 
     def to_json(self) -> dict[str, Any]:
         support = self.support
         return vars(self) | {
             "up": self.up.tolist(),
+            "origin": self.origin.tolist(),
             "camera": camera_to_json(self.camera),
             "views": [_view_to_json(view) for view in self.views],
             "training": self.training and asdict(self.training),
@@ -89,6 +92,7 @@ class Notes:
                 training=None if training is None else _training(training),
                 support=None if support is None else Plane(_direction(support["normal"]), _number(support["height"])),
                 keep_support=_flag(stored, "keep_support"),
+                origin=_array(stored.get("origin", (0, 0, 0)), 3),
             )
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             cause = f"its notes are damaged ({error})"

@@ -137,7 +137,7 @@ def render(
     if hide_envmap and envmap is None:
         raise InputError("--hide-envmap", "there is no map to hide", "Add --envmap FILE.")
     _start(threads, variant)
-    from iron_mi.capture import read_capture
+    from iron_mi.capture import in_run_frame, read_capture
     from iron_mi.files import make_folder
     from iron_mi.pictures import write_png
     from iron_mi.progress import reporting
@@ -151,7 +151,8 @@ def render(
         ring = turntable(result.centre, result.radius, result.up, frames, size)
         shots = {output / f"{number:04}.png": camera for number, camera in enumerate(ring)}
     else:
-        views = read_capture(cameras, need_photographs=False, workspace=result.path.parent).views
+        capture = read_capture(cameras, need_photographs=False, workspace=result.path.parent)
+        views = in_run_frame(capture, result.notes.origin, result.centre).views
         shots = {output / Path(view.name).with_suffix(".png"): view.camera for view in views}
         if {view.photo.resolve() for view in views if view.photo} & {path.resolve() for path in shots}:
             raise InputError(output, "the pictures would replace the photographs", "Choose another folder with -o.")

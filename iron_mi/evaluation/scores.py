@@ -10,7 +10,7 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 
-from iron_mi.capture import Camera, CaptureOptions, load_photographs, read_capture
+from iron_mi.capture import Camera, CaptureOptions, in_run_frame, load_photographs, read_capture
 from iron_mi.errors import InputError
 from iron_mi.evaluation import gltf_model, metrics
 from iron_mi.evaluation.object_scores import UNAVAILABLE, score_object
@@ -53,11 +53,13 @@ def evaluate(
     has_test = (root / "test").is_dir()
     if has_test or (root.exists() and not (root / "truth" / "model.glb").exists()):
         scores |= _score_pictures(
-            "flash", root / "test" if has_test else root, lambda c: result.render(_in_run_frame(c, to_truth))
+            result, "flash", root / "test" if has_test else root, lambda c: result.render(_in_run_frame(c, to_truth))
         )
     if envmap is not None and (root / "relit").is_dir():
         if to_truth is None:
-            scores |= _score_pictures("relit", root / "relit", lambda c: result.relight(c, envmap, hide_envmap=True))
+            scores |= _score_pictures(
+                result, "relit", root / "relit", lambda c: result.relight(c, envmap, hide_envmap=True)
+            )
         else:  # the map would hang at another angle in the run's frame
             scores["relit_psnr"] = UNAVAILABLE
     return scores
@@ -75,8 +77,11 @@ def _in_run_frame(camera: Camera, to_truth: np.ndarray | None) -> Camera:
     return Camera(camera.width, camera.height, camera.K, pose)
 
 
-def _score_pictures(label: str, folder: Path, render: Callable[[Camera], np.ndarray]) -> dict[str, Any]:
-    photographs = load_photographs(read_capture(folder), CaptureOptions())
+def _score_pictures(
+    result: Reconstruction, label: str, folder: Path, render: Callable[[Camera], np.ndarray]
+) -> dict[str, Any]:
+    capture = in_run_frame(read_capture(folder), result.notes.origin, result.centre)
+    photographs = load_photographs(capture, CaptureOptions())
     wanted = [photographs.image(i)[..., :3].astype(np.float32) for i in range(len(photographs.cameras))]
     found = [render(camera) for camera in photographs.cameras]
     if label == "relit":  # flash photographs need not fix the albedo's scale
