@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from iron_mi.backend import exr_worker
-from iron_mi.cli.main import _parse, main
+from iron_mi.cli.main import COMMANDS, main
+from iron_mi.cli.parsing import parse
 from iron_mi.registry import PLUGINS
 
 
@@ -48,7 +49,7 @@ def test_commands_run_and_fits_parse(root, workspace):
     ]
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("iron-mi ")]
     runnable = [words for words in commands if words[0] not in ("fit", "view") and "photos/" not in words]
-    assert all(callable(_parse(words)) for words in commands)
+    assert all(callable(parse(COMMANDS, words)) for words in commands)
     assert [main(words) for words in runnable] == [0] * len(runnable)
     assert len(runnable) >= 4
 
@@ -79,8 +80,20 @@ def test_each_edit_of_the_teaser_shows(root, stored, tmp_path):
     assert (np.abs(np.diff(pictures, axis=0)).max((1, 2, 3)) > 30).all()
 
 
+START_EACH = """
+import os, runpy, sys
+for script in sys.argv[1:]:
+    sys.argv, sys.path[0] = [script, "--help"], os.path.dirname(script)
+    try:
+        runpy.run_path(script, run_name="__main__")
+    except SystemExit as stop:
+        assert not stop.code, script
+"""
+
+
 def test_every_script_starts(root):
+    """In one process, since importing torch is most of each start."""
     scripts = [script for folder in ("examples", "benchmarks", "scenes") for script in (root / folder).glob("*.py")]
-    for script in scripts:
-        if script.name not in ("in_blender.py", "measure.py"):
-            assert b"usage" in subprocess.check_output([sys.executable, script, "--help"]), script
+    scripts = [script for script in scripts if script.name not in ("in_blender.py", "measure.py")]
+    printed = subprocess.check_output([sys.executable, "-c", START_EACH, *scripts], text=True)
+    assert re.findall(r"usage: (?:\S*/)?(\S+\.py)", printed) == [script.name for script in scripts]

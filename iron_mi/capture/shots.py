@@ -13,7 +13,7 @@ from iron_mi.capture.matching import Folder, child, entries, fold, photo_folders
 from iron_mi.capture.pictures.suffixes import KINDS, PHOTO_SUFFIXES, UNREAD_SUFFIXES
 from iron_mi.errors import InputError
 
-__all__ = ["VIDEO_STAMP", "Survey", "find_shots", "survey"]
+__all__ = ["VIDEO_STAMP", "Survey", "find_shots", "is_run", "survey"]
 
 VIDEO_STAMP = "video.sha256"
 """Marks a folder of frames that were chosen from a video."""
@@ -22,7 +22,8 @@ _NOT_PHOTOGRAPHS = re.compile(
     r"([a-z0-9]+_)?(mask|depth|normal|thumb|thumbnail|preview|texture)([ _-]?map)?s?(_[0-9]+)?"
     r"|images_[0-9x]+|segments?|segmentations?|dense|sparse|meshroomcache|__macosx|@eadir|.*\.files"
 )
-_OTHER_WORK = ("fit.json", "reconstruction.safetensors", "cam_dict_norm.json", "transforms.json", VIDEO_STAMP)
+_RECORD, _RECONSTRUCTION = "fit.json", "reconstruction.safetensors"
+_OTHER_WORK = (_RECORD, _RECONSTRUCTION, "cam_dict_norm.json", "transforms.json", VIDEO_STAMP)
 _FORMAT_NAMES = {name.lower() for name in KINDS} | {suffix[1:] for suffix in PHOTO_SUFFIXES}
 
 
@@ -45,15 +46,16 @@ def survey(top: Path) -> Survey:
     rest: dict[Path, str] = {}
     takes: dict[tuple[str, ...], list[Path]] = {}
     for folder, aside in _walk(top, rest):
+        pictures = _without_preview(folder)
         unread = [path for path in entries(folder.path) if path.suffix.lower() in UNREAD_SUFFIXES]
         rest |= {path: f"{path.suffix.lower()} pictures cannot be read" for path in unread}
         if aside:
-            rest |= dict.fromkeys(folder.pictures, aside)
+            rest |= dict.fromkeys(pictures, aside)
             continue
         rest |= dict.fromkeys(folder.masks, "a mask that is not used")
         # JPG/1.jpg and RAW/1.nef are one shot; low/1.jpg and high/1.jpg are two.
         place = [part for part in folder.path.relative_to(top).parts if fold(part) not in _FORMAT_NAMES]
-        for path in folder.pictures:
+        for path in pictures:
             if path not in folder.masks:
                 takes.setdefault((*place, _original_stem(path, folder)), []).append(path)
     shots = []
@@ -63,6 +65,20 @@ def survey(top: Path) -> Survey:
     return Survey(sorted(shots), rest)
 
 
+def is_run(path: Path) -> bool:
+    """Whether a folder holds a fit or its asset, and no photographs. All pictures under it are then our own."""
+    if child(path, _RECONSTRUCTION) and child(path, "stock.xml"):
+        return True
+    return bool(child(path, _RECORD, _RECONSTRUCTION)) and not any(
+        _without_preview(Folder(folder)) for folder in photo_folders([path], None)
+    )
+
+
+def _without_preview(folder: Folder) -> list[Path]:
+    """A fit into its own input folder leaves its preview among the photographs."""
+    return [path for path in folder.pictures if path.name != "preview.png" or not child(folder.path, _RECORD)]
+
+
 def _original_stem(path: Path, folder: Folder) -> str:
     """An iPhone exports the edited IMG_0001 as IMG_E0001, beside it."""
     original = re.sub(r"^img_e(?=[0-9]{4}$)", "img_", fold(path.stem))
@@ -70,7 +86,7 @@ def _original_stem(path: Path, folder: Folder) -> str:
 
 
 def _walk(top: Path, unseen: dict[Path, str]) -> Iterator[tuple[Folder, str | None]]:
-    """Each folder once, however it is linked, with the reason why it holds no photographs, if there is one."""
+    """Each folder but runs once, however it is linked, with the reason why it holds no photographs, if any."""
     queue: deque[tuple[Path, str | None]] = deque([(top, None)])
     seen: set[str] = set()
     while queue:
@@ -83,6 +99,8 @@ def _walk(top: Path, unseen: dict[Path, str]) -> Iterator[tuple[Folder, str | No
         seen.add(os.path.realpath(path))
         try:
             folder = Folder(path)
+            if path != top and is_run(path):
+                continue
         except InputError:
             if path == top:
                 raise

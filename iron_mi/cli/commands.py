@@ -9,29 +9,10 @@ import tyro
 from tyro.conf import Positional
 
 from iron_mi.capture.options import CaptureOptions
+from iron_mi.cli.flags import OptionalOutput, Output, Threads, Variant, require_range, start
 from iron_mi.errors import InputError
 
-Output = Annotated[Path, tyro.conf.arg(aliases=["-o"])]
-Variant = Annotated[
-    Literal["auto", "cuda_ad_rgb", "llvm_ad_rgb"],
-    tyro.conf.arg(help="Mitsuba's variant: auto takes the GPU if it can trace rays, and llvm_ad_rgb is the CPU."),
-]
-Threads = Annotated[int | None, tyro.conf.arg(help="Use at most this many. Default: the cores that may be used.")]
 MAX_SIDE = 1 << 14
-
-
-def _start(threads: int | None, variant: str) -> None:
-    from iron_mi.backend import activate, usable_cores
-
-    _require_range("--threads", threads, 1, 4096)
-    if threads is None and usable_cores() == 1:
-        threads = 1  # the library leaves Dr.Jit two, for its users' own EXR files
-    activate(threads, None if variant == "auto" else variant)
-
-
-def _require_range(flag: str, value: int | None, low: int, high: int) -> None:
-    if value is not None and not low <= value <= high:
-        raise InputError(flag, f"{value} is out of range", f"Give {low} to {high}.")
 
 
 def fit(
@@ -50,10 +31,10 @@ def fit(
     variant: Variant = "auto",
     options: Annotated[CaptureOptions, tyro.conf.arg(name="")] = CaptureOptions(),  # noqa: B008
 ) -> None:
-    """Reconstruct an object from flash photographs. Run it again to resume.
+    """Reconstruct an object from flash photographs or a video. Run it again to resume.
 
     Args:
-        input: A folder of photographs, a capture with cameras, a camera file or a Mitsuba scene.
+        input: A folder of photographs, a video, a capture with cameras, a camera file or a Mitsuba scene.
         output: The run folder.
         preset: draft is quick; paper is the paper's networks and schedule, for a GPU.
         minutes: Fit the whole job into about this long.
@@ -65,7 +46,7 @@ def fit(
         keep_support: Keep what the object stands on as part of the asset.
         overwrite: Discard what the run folder holds of an earlier fit.
     """
-    _start(threads, variant)
+    start(threads, variant)
     import iron_mi
 
     iron_mi.fit(
@@ -91,8 +72,8 @@ def view(
         port: The first port to try; 0 for any.
         no_browser: Only print the page's address.
     """
-    _require_range("--port", port, 0, 64000)
-    _start(threads, variant)
+    require_range("--port", port, 0, 64000)
+    start(threads, variant)
     from iron_mi.viewer.server import Viewer
 
     with closing(Viewer(run, host, port)) as viewer, suppress(KeyboardInterrupt):
@@ -131,12 +112,12 @@ def render(
         frames: Of the turntable.
         size: Of the turntable's pictures, in pixels.
     """
-    _require_range("--spp", spp, 1, 1 << 16 if envmap else 256)
-    _require_range("--frames", frames, 1, 3600)
-    _require_range("--size", size, 1, MAX_SIDE)
+    require_range("--spp", spp, 1, 1 << 16 if envmap else 256)
+    require_range("--frames", frames, 1, 3600)
+    require_range("--size", size, 1, MAX_SIDE)
     if hide_envmap and envmap is None:
         raise InputError("--hide-envmap", "there is no map to hide", "Add --envmap FILE.")
-    _start(threads, variant)
+    start(threads, variant)
     from iron_mi.capture import in_run_frame, read_capture
     from iron_mi.files import make_folder
     from iron_mi.pictures import write_png
@@ -170,7 +151,7 @@ def render(
 
 def export(
     run: Positional[Path],
-    output: Annotated[Path | None, tyro.conf.arg(aliases=["-o"])] = None,
+    output: OptionalOutput = None,
     faces: int | None = None,
     texture_size: int | None = None,
     upright: bool = False,
@@ -186,7 +167,7 @@ def export(
         texture_size: Texels along a side. Default: the preset's.
         upright: Turn the object so that +Y is up, and stand it on y = 0 over the origin.
     """
-    _start(threads, variant)
+    start(threads, variant)
     from iron_mi.reconstruction import load
     from iron_mi.runs.folder import locked
 
@@ -214,7 +195,7 @@ def evaluate(
         mesh: The true mesh or glTF model, in the run's frame.
         envmap: The map that relit/ was lit by, to score relighting too. It also lights a glTF truth.
     """
-    _start(threads, variant)
+    start(threads, variant)
     import iron_mi
 
     print(json.dumps(iron_mi.evaluate(iron_mi.load(run), against, mesh=mesh, envmap=envmap), indent=1))
@@ -244,12 +225,12 @@ def synth(
         seed: Of the cameras' places.
         envmap: Also write relit/, the test views under this map.
     """
-    _require_range("--views", views, 1, 2000)
-    _require_range("--test-views", test_views, 1, 2000)
-    _require_range("--size", size, 16, 4096)
-    _require_range("--spp", spp, 1, (1 << 29) // size**2)
-    _require_range("--seed", seed, 0, 1 << 62)
-    _start(threads, variant)
+    require_range("--views", views, 1, 2000)
+    require_range("--test-views", test_views, 1, 2000)
+    require_range("--size", size, 16, 4096)
+    require_range("--spp", spp, 1, (1 << 29) // size**2)
+    require_range("--seed", seed, 0, 1 << 62)
+    start(threads, variant)
     from iron_mi.evaluation.simulate import photograph_scene
     from iron_mi.progress import reporting
 

@@ -5,7 +5,7 @@ import platform
 from importlib.metadata import PackageNotFoundError, version
 
 _REQUIRED = "iron-mi", "mitsuba", "drjit", "torch", "pycolmap", "xatlas"
-_EXTRAS = {"rawpy": "raw", "pillow-heif": "heic", "av": "video", "viser": "view", "lpips": "lpips"}
+_EXTRAS = {"rawpy": "raw", "pillow-heif": "heic", "av": "video", "viser": "view", "usd-core": "usd", "lpips": "lpips"}
 
 
 def _version(package: str) -> str | None:

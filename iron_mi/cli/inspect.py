@@ -1,4 +1,4 @@
-"""`iron-mi inspect`: say what an input holds before any time is spent on it."""
+"""`iron-mi inspect`: say what an input holds before any time is spent on it, or what a run has come to."""
 
 import json as json_module
 import sys
@@ -10,6 +10,7 @@ import tyro
 
 from iron_mi.capture.model import Camera, Capture
 from iron_mi.capture.options import CaptureOptions
+from iron_mi.cli.flags import MAX_THREADS, OptionalOutput, Threads, require_range
 from iron_mi.errors import InputError
 from iron_mi.progress import reporting
 
@@ -21,35 +22,42 @@ _LISTED_SKIPS = 20
 def inspect(
     input: tyro.conf.Positional[Path],
     json: bool = False,
-    output: Annotated[Path | None, tyro.conf.arg(aliases=["-o"])] = None,
+    output: OptionalOutput = None,
     workspace: Path | None = None,
     options: Annotated[CaptureOptions, tyro.conf.arg(name="")] = CaptureOptions(),  # noqa: B008
+    threads: Threads = None,
 ) -> None:
-    """Show a capture's cameras and bounds, and warn of what would spoil a fit.
+    """Show a capture's cameras and bounds, and warn of what would spoil a fit. Or describe a run.
 
     Args:
-        input: A capture folder, a camera file, a video or a Mitsuba scene.
+        input: A capture folder, a camera file, a video or a Mitsuba scene; or a run, an asset or a reconstruction.
         json: Print the cameras, the skipped views and the bounds as JSON, and nothing else.
         output: Draw the cameras and bounds into this SVG file.
         workspace: Keep solved cameras and a video's frames here; a fit into the same folder reuses them.
     """
     from iron_mi import capture as captures
+    from iron_mi.backend import limit_threads
+    from iron_mi.capture.shots import is_run
     from iron_mi.files import make_folder, write_atomically
 
+    require_range("--threads", threads, 1, MAX_THREADS)
+    if threads is not None:
+        limit_threads(threads)
     if output is not None:
         output = output / "cameras.svg" if output.is_dir() or not output.suffix else output
         if output.suffix.lower() != ".svg":
             raise InputError(output, "the drawing is an SVG", "Give -o a name that ends in .svg.")
         make_folder(output.parent)
-    warnings = []
-    try:
-        with reporting() as report:
-            capture = captures.read_capture(input, options, workspace=workspace, log=report, progress=report)
-    except captures.NoPhotographsError:
-        capture = captures.read_capture(input, options, need_photographs=False)
-        if not captures.is_synthetic_scene(input):
-            warnings.append("No photographs were found, so only the cameras are shown. A fit needs --images.")
+    of_run = options.images is None and (is_run(input) or (input.suffix == ".safetensors" and input.is_file()))
+    if of_run:
+        from iron_mi.cli.run_summary import summarise_run
+
+        capture, rows, warnings = summarise_run(input)
+    else:
+        capture, warnings = _read(input, options, workspace)
     if output is not None:
+        if not capture.views:
+            raise InputError(input, "it records no cameras to draw", "Inspect the capture that it was fitted to.")
         write_atomically(output, captures.draw_cameras(capture))
     if json:
         for warning in [*warnings, *capture.notes]:
@@ -57,23 +65,54 @@ def inspect(
         print(json_module.dumps(_as_json(capture)))
         return
 
+    if of_run:
+        rows = {"Run": f"{input}: {capture.kind}"} | _summary(capture) | rows
+        if "Training" not in rows and capture.support is None:
+            del rows["Stands on"]  # it is recorded as training ends
+    else:
+        rows, faults = _examine(capture, options)
+        warnings += faults
+    if output is not None:
+        rows["Drawing"] = str(output)
+    lines = [f"{name:<14}{text}" for name, text in rows.items()]
+    lines += [f"Skipped       {entry.name}: {entry.reason}" for entry in capture.skipped[:_LISTED_SKIPS]]
+    if len(capture.skipped) > _LISTED_SKIPS:
+        lines.append(f"Skipped       {len(capture.skipped) - _LISTED_SKIPS} more; --json lists them all")
+    if warnings or not of_run or "Verdict" in rows:  # a run has none until it is judged
+        lines += ["", *([f"Warning: {warning}" for warning in warnings] or ["No warnings."])]
+    encoding = sys.stdout.encoding or "utf-8"  # a log file's may lack the letters of a name
+    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _read(source: Path, options: CaptureOptions, workspace: Path | None) -> tuple[Capture, list[str]]:
+    """The capture, and a warning if it has only cameras."""
+    from iron_mi import capture as captures
+
+    try:
+        with reporting() as report:
+            return captures.read_capture(source, options, workspace=workspace, log=report, progress=report), []
+    except captures.NoPhotographsError:
+        warning = "No photographs were found, so only the cameras are shown. A fit needs --images."
+        capture = captures.read_capture(source, options, need_photographs=False)
+        return capture, [] if captures.is_synthetic_scene(source) else [warning]
+
+
+def _examine(capture: Capture, options: CaptureOptions) -> tuple[dict[str, str], list[str]]:
+    """The rows that describe a capture, and the warnings that its cameras and photographs call for."""
+    from iron_mi import capture as captures
+
+    lenses = sorted({view.lens.model for view in capture.views if view.lens})
+    rows = {"Input": f"{capture.source}: {capture.kind}"} | _summary(capture)
+    rows["Distortion"] = ", ".join(lenses) or "none"
     photographs = captures.load_photographs(capture, options) if capture.views[0].photo else None
-    lines = _summary(capture)
+    warnings = []
     if photographs is not None:
-        lines.append(f"Working size  {_sizes(photographs.cameras)}; {photographs.masked.sum()} with a mask")
+        rows["Working size"] = f"{_sizes(photographs.cameras)}; {photographs.masked.sum()} with a mask"
         try:
             captures.check_fit_ready(capture, photographs)
         except InputError as error:
             warnings.append(f"A fit would be refused. {error}")
-    if output is not None:
-        lines.append(f"Drawing       {output}")
-    lines += [f"Skipped       {entry.name}: {entry.reason}" for entry in capture.skipped[:_LISTED_SKIPS]]
-    if len(capture.skipped) > _LISTED_SKIPS:
-        lines.append(f"Skipped       {len(capture.skipped) - _LISTED_SKIPS} more; --json lists them all")
-    warnings += captures.diagnose(capture, photographs)
-    lines += ["", *([f"Warning: {warning}" for warning in warnings] or ["No warnings."])]
-    encoding = sys.stdout.encoding or "utf-8"  # a log file's may lack the letters of a name
-    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+    return rows, [*warnings, *captures.diagnose(capture, photographs)]
 
 
 def _log(message: str) -> None:
@@ -102,17 +141,15 @@ def _sizes(cameras: Iterable[Camera]) -> str:
     return ", ".join(dict.fromkeys(f"{camera.width}×{camera.height}" for camera in cameras))
 
 
-def _summary(capture: Capture) -> list[str]:
-    lenses = sorted({view.lens.model for view in capture.views if view.lens})
+def _summary(capture: Capture) -> dict[str, str]:
     centre = " ".join(f"{value:.6g}" for value in capture.centre)
     support = "none found"
     if capture.support:
         normal = " ".join(f"{value:.4g}" for value in capture.support.normal)
         support = f"the plane with normal {normal}, at height {capture.support.height:.6g}"
-    return [
-        f"Input         {capture.source}: {capture.kind}",
-        f"Views         {len(capture.views)} of {_sizes(view.camera for view in capture.views)}",
-        f"Distortion    {', '.join(lenses) or 'none'}",
-        f"Bounds        centre {centre}, radius {capture.radius:.4g}, from {capture.bounds_from}",
-        f"Stands on     {support}",
-    ]
+    sizes = _sizes(view.camera for view in capture.views)
+    return {
+        "Views": f"{len(capture.views)} of {sizes}" if capture.views else "not recorded",
+        "Bounds": f"centre {centre}, radius {capture.radius:.4g}, from {capture.bounds_from}",
+        "Stands on": support,
+    }

@@ -3,24 +3,19 @@
 from __future__ import annotations
 
 import os
-import re
 import select
 import signal
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import redirect_stderr
-from functools import partial, wraps
-from io import StringIO
-from typing import Any
-
-import tyro
+from collections.abc import Sequence
 
 from iron_mi.cli import commands
 from iron_mi.cli.doctor import doctor
 from iron_mi.cli.inspect import inspect
+from iron_mi.cli.memory import is_out_of_memory, memory_remedy
+from iron_mi.cli.parsing import Command, parse
 from iron_mi.errors import InputError, IronError
 
-COMMANDS: dict[str, Callable[..., int | None]] = {
+COMMANDS: dict[str, Command] = {
     "fit": commands.fit,
     "view": commands.view,
     "render": commands.render,
@@ -30,32 +25,6 @@ COMMANDS: dict[str, Callable[..., int | None]] = {
     "inspect": inspect,
     "doctor": doctor,
 }
-_BOX = str.maketrans(dict.fromkeys("╭╮╰╯│─•", " "))
-
-
-def _parse(arguments: Sequence[str]) -> Callable[[], int | None]:
-    """The command to run. tyro explains a mistake in a box, which becomes one line here."""
-
-    def deferred(command: Callable[..., int | None]) -> Callable[..., Any]:
-        return wraps(command)(lambda *args, **kwargs: partial(command, *args, **kwargs))
-
-    complaint = StringIO()
-    try:
-        with redirect_stderr(complaint):
-            return tyro.extras.subcommand_cli_from_dict(
-                {name: deferred(command) for name, command in COMMANDS.items()},
-                prog="iron-mi",
-                description="Flash photographs in, a mesh with relightable materials out.",
-                args=arguments,
-                config=(tyro.conf.FlagCreatePairsOff,),
-            )
-    except SystemExit as stop:
-        if not stop.code:
-            raise
-        plain = re.sub(r"\x1b\[[0-9;]*m", "", complaint.getvalue()).translate(_BOX)
-        cause = " ".join(plain.split("For full helptext")[0].split())
-        command = f"iron-mi {arguments[0]}" if arguments[0] in COMMANDS else "iron-mi"
-        raise InputError("usage", cause, f"See `{command} --help`.") from None
 
 
 def _run(arguments: Sequence[str]) -> int:
@@ -68,10 +37,13 @@ def _run(arguments: Sequence[str]) -> int:
 
     handlers = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        return _parse(arguments or ["--help"])() or 0
+        return parse(COMMANDS, arguments or ["--help"])() or 0
     except (Exception, KeyboardInterrupt) as error:
         if interrupted:  # inside Dr.Jit or Mitsuba, the interruption comes back as some other error
             print("iron-mi: interrupted. The same command resumes a fit.", file=sys.stderr)
+            return 1
+        if is_out_of_memory(error):
+            print(f"iron-mi: out of memory. {memory_remedy(arguments[0])}", file=sys.stderr)
             return 1
         if not isinstance(error, IronError):
             raise

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import re
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -63,18 +64,21 @@ def _picture(display: np.ndarray) -> str:
     )
 
 
-def _panels(view: Comparison) -> dict[str, str]:
+def _panels(view: Comparison) -> list[dict[str, str]]:
+    """Rows of pictures by caption."""
     inside = view.on_object[..., None]
-    panels = {
+    compared = {
         "Photograph": view.photograph,
         "Render": view.render,
         f"Error × {ERROR_GAIN}": np.abs(view.render - view.photograph) * ERROR_GAIN,
+    }
+    layers = {
         "Normals": (view.normal / 2 + 0.5) * inside,
         "Colour": to_srgb(view.diffuse),
         "Roughness (√α, as in glTF)": np.sqrt(view.alpha.clip(0)),
         "Metallic": view.metallic,
     }
-    return {caption: _picture(panel) for caption, panel in panels.items()}
+    return [{caption: _picture(panel) for caption, panel in row.items()} for row in (compared, layers)]
 
 
 def _curve(losses: Sequence[float]) -> dict[str, Any]:
@@ -88,6 +92,11 @@ def _text(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(_text, value))
     return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _prose(message: str) -> list[str]:
+    """Text and code by turns. A message sets off its commands with backticks, for the terminal."""
+    return re.split("`([^`]+)`", message)
 
 
 def _rows(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -111,7 +120,8 @@ def render_report(
         .render(
             title=title,
             verdict=verdict,
-            warnings=warnings,
+            sentence=_prose(verdict.sentence),
+            warnings=[*map(_prose, warnings)],
             unseen=unseen,
             scores=sorted(scores, key=lambda score: -score.error),
             metrics=[(LABELS.get(key, key.replace("_", " ").capitalize()), text) for key, text in _rows(metrics)],

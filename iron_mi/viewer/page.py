@@ -29,7 +29,7 @@ BACKDROP = (96, 100, 108)
 
 
 class Page:
-    def __init__(self, server: viser.ViserServer, on_layer_chosen: Callable[[], None]) -> None:
+    def __init__(self, server: viser.ViserServer, name: str, on_layer_chosen: Callable[[], None]) -> None:
         self._server, self._snapshot = server, Snapshot("", np.zeros(3), 1.0)
         self._shown: object = None
         self._viewpoint = FIRST_EYE
@@ -39,6 +39,8 @@ class Page:
         # Sharing would open a tunnel to the internet, whatever address we listen on.
         gui.configure_theme(control_layout="fixed", dark_mode=True, show_logo=False, show_share_button=False)
         scene.set_background_image(np.full((2, 2, 3), BACKDROP, np.uint8), "png")
+        # viser has no setting for the tab's title, but React moves this element into the page's head.
+        gui.add_markdown(f"<title>{''.join(f'&#{ord(letter)};' for letter in name)} – iron-mi</title>")
         self._status = gui.add_html("")
         self._layer = gui.add_dropdown("Show", [LIT])
         self._layer.on_update(lambda _: on_layer_chosen())

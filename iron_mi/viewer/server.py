@@ -33,10 +33,11 @@ class Viewer:
         self._run, self._woken = WatchedRun(path), threading.Event()
         self._run.changed()
         snapshot = self._run.read()
+        name = _run_name(self._run.folder.path)
         with redirect_stdout(io.StringIO()):  # its banner
-            self._server = viser.ViserServer(host, port, label=self._run.folder.path.resolve().name, verbose=False)
+            self._server = viser.ViserServer(host, port, label=name, verbose=False)
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self._server.get_port()}"
-        self._page = Page(self._server, self._woken.set)
+        self._page = Page(self._server, name, self._woken.set)
         self._page.show(snapshot)
 
     def open_browser(self) -> None:
@@ -59,6 +60,13 @@ class Viewer:
     def close(self) -> None:
         with redirect_stdout(io.StringIO()):
             self._server.stop()
+
+
+def _run_name(folder: Path) -> str:
+    """Every run's asset folder has the same name, so it goes by its run's."""
+    folder = folder.resolve()
+    name = folder.parent.name if folder.name == "asset" else folder.name
+    return name.encode(errors="replace").decode()  # a file name need not be Unicode
 
 
 def _require_address(host: str) -> None:

@@ -1,13 +1,17 @@
+import errno
 import json
 import os
 import signal
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 from unittest.mock import Mock
 
 import imageio.v3 as iio
+import numpy as np
 import pytest
+import torch
 
 import iron_mi
 from iron_mi.cli.main import COMMANDS, main
@@ -41,10 +45,8 @@ def capture(root, tmp_path_factory):
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
-        ("fit", "iron-mi fit --help"),
-        ("frobnicate", "frobnicate"),
         ("fit nowhere -o {tmp}/run", "nowhere"),
-        ("fit {capture}/train -o {tmp}/run --preset best", "best"),
+        ("inspect {capture}/train --threads 0", "--threads"),
         ("fit {capture}/train -o {tmp}/run --minutes -1", "--minutes"),
         ("fit {capture}/train -o {tmp}/run --holdout 1", "--holdout"),
         ("fit {capture}/train -o {tmp}/run --radius 0", "--radius"),
@@ -62,6 +64,69 @@ def test_bad_input_gets_one_line_and_status_2(arguments, named, capture, stored,
     assert main([word.format(tmp=tmp_path, capture=capture, stored=stored) for word in arguments.split()]) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert named in line
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("fit", "fit needs INPUT and -o PATH"),
+        ("fit photos", "fit needs -o PATH"),
+        ("export", "export needs RUN"),
+        ("fit photos -o", "-o needs a value"),
+        ("fit photos more -o run", "fit does not expect more"),
+        ("fit photos -o run --preset best", "--preset takes draft, default or paper, not 'best'"),
+        ("fit photos -o run --sed 3", "fit has no --sed (perhaps --seed)"),
+        ("fit photos -o run --seed 0.5", "--seed needs a whole number"),
+        ("fit photos -o run --minutes=few", "--minutes needs a number"),
+        ("fit photos -o run --centre -1 2", "--centre needs three numbers"),
+        ("view run --faces 3", "view has no --faces"),
+    ],
+)
+def test_a_usage_error_is_said_once(arguments, cause, capsys):
+    assert main(arguments.split()) == 2
+    assert capsys.readouterr().err == f"iron-mi: usage: {cause}. See `iron-mi {arguments.split()[0]} --help`.\n"
+
+
+def test_a_mistyped_command_and_the_version(capsys):
+    assert (main(["exprot"]), main(["--version"])) == (2, 0)
+    mistake = "iron-mi: usage: 'exprot' is not a command (perhaps export). See `iron-mi --help`.\n"
+    assert capsys.readouterr() == (f"iron-mi {version('iron-mi')}\n", mistake)
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_help_shows_no_python(command, capsys):
+    assert main([*command.split(), "--help"]) == 0
+    manual = capsys.readouterr().out
+    assert manual.startswith(f"usage: iron-mi {command}")
+    assert "None" not in manual and "False" not in manual
+    assert "video" in manual or command not in ("", "fit", "inspect")
+
+
+def wrapped_memory_error():
+    raise RuntimeError("error in a custom operation") from MemoryError()
+
+
+@pytest.mark.parametrize(
+    "allocate",
+    [
+        lambda: np.empty(1 << 60, np.uint8),
+        lambda: torch.empty(1 << 60, dtype=torch.uint8),
+        Mock(side_effect=RuntimeError("jit_malloc(): out of memory! Could not allocate 8 bytes of host memory.")),
+        Mock(side_effect=torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")),
+        Mock(side_effect=OSError(errno.ENOMEM, "Cannot allocate memory")),
+        wrapped_memory_error,
+    ],
+)
+def test_running_out_of_memory_gets_one_line_with_a_remedy(allocate, monkeypatch, capsys):
+    monkeypatch.setattr("iron_mi.reconstruction.load", lambda _: allocate())
+    assert main(["export", "run"]) == 1
+    assert capsys.readouterr().err == "iron-mi: out of memory. Lower --texture-size or --faces, or free some memory.\n"
+
+
+def test_inspect_limits_its_threads(capture, monkeypatch):
+    monkeypatch.setattr("iron_mi.backend.limit_threads", limit := Mock())
+    assert main(["inspect", str(capture / "train"), "--json", "--threads", "3"]) == 0
+    limit.assert_called_once_with(3)
 
 
 def test_render_and_eval(capture, stored, tmp_path, capsys):
@@ -175,7 +240,7 @@ def test_any_other_broken_pipe_is_not_hidden(monkeypatch):
 )
 def test_the_flags_of_fit_reach_the_function(monkeypatch, flags, wanted):
     monkeypatch.setitem(vars(iron_mi), "fit", fit := Mock())
-    assert main(["fit", "photos", "-o", "run", *flags]) == 0
+    assert main(["fit", "photos", "-o", "run", "--minutes", "None", *flags]) == 0
     assert (fit.call_args.kwargs["metals"], fit.call_args.kwargs["keep_support"]) == wanted
 
 

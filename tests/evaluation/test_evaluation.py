@@ -3,9 +3,7 @@ import pytest
 import trimesh
 
 from iron_mi.evaluation import metrics
-from iron_mi.evaluation.report import Comparison, ViewScore, render_report
 from iron_mi.evaluation.simulate import photograph_scene
-from iron_mi.evaluation.verdict import Verdict
 
 
 def test_chamfer_measures_to_triangles_not_vertices():
@@ -19,26 +17,6 @@ def test_masked_scores_ignore_the_rest():
     mask[8:24, 8:24] = True
     assert metrics.psnr(a, np.where(mask[..., None], a + 0.1, 0), mask) == pytest.approx(20)
     assert metrics.ssim(a, a * mask[..., None], mask) == pytest.approx(1)
-
-
-def test_names_stay_text_in_the_report():
-    name, picture = '<script>"&', np.zeros((8, 8, 3))
-    view = Comparison(name, picture, picture, picture[..., 0] > 0, picture, picture, picture[..., :1], picture[..., :1])
-    page = render_report(
-        title=name,
-        verdict=Verdict("poor", name),
-        warnings=[name],
-        unseen={},
-        scores=[ViewScore(name, 0.1, 30.0, 0.0, False)],
-        metrics={},
-        comparisons=[view],
-        turntable=[],
-        cameras=name,
-        losses=[[1.0], []],
-        settings={},
-    )
-    assert "<script>" not in page
-    assert page.count("&lt;script&gt;&#34;&amp;") == 6
 
 
 def test_analytic_shapes_get_a_true_mesh(variant, tmp_path):

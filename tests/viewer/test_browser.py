@@ -8,7 +8,6 @@ import time
 import imageio.v3 as iio
 import numpy as np
 import pytest
-from playwright.sync_api import sync_playwright
 
 import iron_mi
 from iron_mi.capture import Capture, Photographs, View
@@ -25,19 +24,6 @@ raise SystemExit(main())
 """
 PATIENCE = 60
 """Seconds, after which a page that has not come to show something is taken to have hung."""
-
-
-@pytest.fixture
-def page():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if chromium is None:
-        pytest.skip("Chromium is not on PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--enable-unsafe-swiftshader"])
-        page = browser.new_page(viewport={"width": 900, "height": 600})
-        page.set_default_timeout(1000 * PATIENCE)
-        yield page
-        browser.close()
 
 
 @pytest.fixture
@@ -82,8 +68,10 @@ def test_orbit_light_maps_cameras_and_following(page, serve, sphere, stored, che
     photographs = Photographs(tuple(cameras), green, np.arange(8) * 256, np.ones(8), np.zeros(8, bool))
     write_thumbnails(tmp_path / "thumbnails.json", Capture(tmp_path, views, sphere.centre, 3.0), photographs)
     checkpoint(sphere)
+    page.set_default_timeout(1000 * PATIENCE)
     page.goto(serve(tmp_path))
     page.get_by_text("An unfinished fit").wait_for()
+    page.wait_for_function("title => document.title == title", arg=f"{tmp_path.name} – iron-mi")
 
     await_picture(page, lambda picture: picture[100, 30].mean() > picture[100, 170].mean() + 15)
     page.locator("input[value='-20']:visible").fill("90")  # round the object

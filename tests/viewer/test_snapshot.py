@@ -12,7 +12,8 @@ from safetensors.torch import load_file, save_file
 
 import iron_mi
 from iron_mi import InputError
-from iron_mi.cli.main import _parse, main
+from iron_mi.cli.main import COMMANDS, main
+from iron_mi.cli.parsing import parse
 from iron_mi.viewer import layers
 from iron_mi.viewer.snapshot import WatchedRun
 
@@ -102,4 +103,4 @@ def test_without_viser_the_extra_is_named(stored, monkeypatch, capsys):
 
 
 def test_it_listens_only_on_this_machine_by_default():
-    assert _parse(["view", "run"]).keywords["host"] == "127.0.0.1"
+    assert parse(COMMANDS, ["view", "run"]).keywords["host"] == "127.0.0.1"
