@@ -91,6 +91,41 @@ def test_metashape_lists_what_it_cannot_use(studio):
     ]  # fmt: skip
 
 
+@pytest.mark.parametrize("master_sensor", ["7", "8"])
+def test_metashape_rigs(studio, master_sensor):
+    """Cameras 1 and 3 are slaves. The chunk is scaled, the offset has a rotation, and the master of 3 has no pose."""
+    offset = np.linalg.inv(studio.views[0].camera.camera_to_world) @ studio.views[1].camera.camera_to_world
+    offset[:3, 3] /= 0.25
+    offset = offset if master_sensor == "7" else np.linalg.inv(offset)
+    rotation, location = (" ".join(map(str, part.ravel())) for part in (offset[:3, :3], offset[:3, 3]))
+    stated = f'master_id="{master_sensor}"><rotation>{rotation}</rotation><location>{location}</location>'
+    first, second = (">", stated) if master_sensor == "7" else (stated, ">")
+    path = rewrite(
+        studio.write("metashape"),
+        *('<sensor id="7" type="frame">(.*</sensor>)', rf'<sensor id="7" {first}\1<sensor id="8" {second}\1'),
+        *('<camera id="1".*?</camera>', '<camera id="1" sensor_id="8" master_id="0" label="1"/>'),
+        *('<camera id="2".*?</camera>', '<camera id="2" sensor_id="7" label="2"/>'),
+        *('<camera id="3".*?</camera>', '<camera id="3" sensor_id="8" master_id="2" label="3"/>'),
+    )
+    capture = read_capture(path)
+    del studio.views[2:4]
+    studio.assert_same_cameras(capture)
+    assert [entry.name for entry in capture.skipped] == ["2", "3"]
+
+
+@pytest.mark.parametrize(("coordinates", "lost"), [("relative", 3), ("rigid", 3), (None, 3), ("absolute", 0)])
+def test_realitycapture_components(studio, coordinates, lost):
+    studio.write("realitycapture")
+    for index in range(8):
+        stated = f'xcr:ComponentId="{{{"A" if index < 3 else "B"}}}" '
+        stated += f'xcr:Coordinates="{coordinates}" ' if coordinates else ""
+        rewrite(studio.folder / "images" / f"{index}.xmp", "xcr:Version", stated + "xcr:Version")
+    capture = read_capture(studio.folder)
+    del studio.views[:lost]
+    studio.assert_same_cameras(capture)
+    assert [entry.reason for entry in capture.skipped] == ["only in a smaller RealityCapture component"] * lost
+
+
 def test_a_georeferenced_chunk_stays_near_the_origin(studio):
     capture = read_capture(rewrite(studio.write("metashape"), "<translation>.*?<", "<translation>4e6 1e6 5e6<"))
     np.testing.assert_allclose(capture.centre, studio.centre - [1, 2, -3], atol=0.1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -19,38 +20,57 @@ from iron_mi.errors import InputError
 
 __all__ = ["read_metashape"]
 
+_IDENTITY = "1 0 0 0 1 0 0 0 1"
+
+
+class _Entry(NamedTuple):
+    name: str
+    element: Element
+    posed: Element
+    """The camera that states the pose: itself or, for a rig's slave, its master."""
+    chunk: Element
+    component: str | None
+
 
 def read_metashape(path: Path, images: Path | None) -> CameraFile:
     """Chunks, and components within them, have unrelated frames: the one with the most cameras is used."""
     with malformed_as_input_error(path, "the list of cameras"):
-        cameras = [(chunk, *pair) for chunk in read_xml(path).iter("chunk") for pair in _cameras(chunk.find("cameras"))]
+        cameras = [camera for chunk in read_xml(path).iter("chunk") for camera in _chunk_cameras(chunk)]
     limits.check_view_count(path, len(cameras))
-    sizes = Counter((chunk, element.get("component_id")) for chunk, _, element in cameras if not _unusable(element))
+    sizes = Counter((camera.chunk, camera.component) for camera in cameras if not _unusable(camera))
     if not sizes:
         raise InputError(
             path, "is a Metashape file without aligned cameras", "Align the photos, then export them again."
         )
     chunk, component = sizes.most_common(1)[0][0]
     kept, skipped = [], []
-    for owner, name, element in cameras:
-        elsewhere = (owner, element.get("component_id")) != (chunk, component)
-        if reason := _unusable(element) or (elsewhere and "only in a smaller Metashape chunk or component"):
-            skipped.append(Skipped(name, reason))
+    for camera in cameras:
+        elsewhere = (camera.chunk, camera.component) != (chunk, component)
+        if reason := _unusable(camera) or (elsewhere and "only in a smaller Metashape chunk or component"):
+            skipped.append(Skipped(camera.name, reason))
         else:
-            kept.append((name, element))
+            kept.append(camera)
 
+    sensors = {sensor.get("id"): sensor for sensor in chunk.findall("sensors/sensor")}
     with malformed_as_input_error(path, "a transform"), np.errstate(all="ignore"):
-        poses = np.array([numbers_in(element.findtext("transform"), 16) for _, element in kept]).reshape(-1, 4, 4)
+        poses = np.array([_pose(camera, sensors) for camera in kept])
         motion, scale = _to_world(chunk, component)
         poses[:, :3, 3] *= scale
         poses = motion @ poses
-    sensors = {sensor.get("id"): sensor for sensor in chunk.findall("sensors/sensor")}
-    views, photos = [], _photographs(path, [name for name, _ in kept], images)
-    for (name, element), pose, photo in zip(kept, poses, photos, strict=True):
-        with malformed_as_input_error(path, f"the sensor of {name!r}"):
-            size, K, lens = _calibration(path, sensors[element.get("sensor_id")])
-        views.append(View(name, checked_camera(path, name, size, K, pose), photo, lens=lens))
+    views, photos = [], _photographs(path, [camera.name for camera in kept], images)
+    for camera, pose, photo in zip(kept, poses, photos, strict=True):
+        with malformed_as_input_error(path, f"the sensor of {camera.name!r}"):
+            size, K, lens = _calibration(path, sensors[camera.element.get("sensor_id")])
+        views.append(View(camera.name, checked_camera(path, camera.name, size, K, pose), photo, lens=lens))
     return CameraFile("Metashape cameras", tuple(views), tuple(skipped), stored_pixels=True, local_origin=motion[:3, 3])
+
+
+def _chunk_cameras(chunk: Element) -> Iterator[_Entry]:
+    cameras = list(_cameras(chunk.find("cameras")))
+    by_id = {element.get("id"): element for _, element in cameras if "id" in element.attrib}
+    for name, element in cameras:
+        posed = by_id.get(element.get("master_id"), element) if element.find("transform") is None else element
+        yield _Entry(name, element, posed, chunk, posed.get("component_id"))
 
 
 def _cameras(parent: Element | None, folder: str = "") -> Iterator[tuple[str, Element]]:
@@ -62,17 +82,32 @@ def _cameras(parent: Element | None, folder: str = "") -> Iterator[tuple[str, El
             yield folder + element.attrib["label"], element
 
 
-def _unusable(camera: Element) -> str | None:
-    if camera.get("enabled", "true").lower() in ("false", "0"):
+def _unusable(camera: _Entry) -> str | None:
+    if camera.element.get("enabled", "true").lower() in ("false", "0"):
         return "disabled in Metashape"
-    return None if camera.find("transform") is not None else "Metashape gives no pose for it"
+    return None if camera.posed.find("transform") is not None else "Metashape gives no pose for it"
+
+
+def _pose(camera: _Entry, sensors: dict[str | None, Element]) -> np.ndarray:
+    """In the chunk's frame and units, which are also those of a sensor's offset within its rig."""
+
+    def offset(element: Element) -> np.ndarray:
+        sensor = sensors[element.get("sensor_id")]
+        rotation = numbers_in(sensor.findtext("rotation", _IDENTITY), 9).reshape(3, 3)
+        return as_matrix(np.column_stack([rotation, numbers_in(sensor.findtext("location", "0 0 0"), 3)]))
+
+    pose = numbers_in(camera.posed.findtext("transform"), 16).reshape(4, 4)
+    # The master camera need not have the master sensor.
+    return (
+        pose if camera.posed is camera.element else pose @ np.linalg.solve(offset(camera.posed), offset(camera.element))
+    )
 
 
 def _to_world(chunk: Element, component: str | None) -> tuple[np.ndarray, float]:
     """The rigid motion and the scale into the frame in which Metashape exports models."""
     owners = [owner for owner in chunk.findall("components/component") if owner.get("id") == component]
     transform = next((t for owner in [*owners, chunk] if (t := owner.find("transform")) is not None), Element("none"))
-    rotation = numbers_in(transform.findtext("rotation", "1 0 0 0 1 0 0 0 1"), 9).reshape(3, 3)
+    rotation = numbers_in(transform.findtext("rotation", _IDENTITY), 9).reshape(3, 3)
     shift, scale = numbers_in(transform.findtext("translation", "0 0 0"), 3), float(transform.findtext("scale", "1"))
     if not scale > 0:
         raise ValueError(f"its scale is {scale:g}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -36,7 +37,7 @@ def find_sidecars(root: Path, images: Path | None) -> list[Path]:
 
 
 def read_realitycapture(path: Path, images: Path | None) -> CameraFile:
-    """`path` is the folder, or any one of the sidecars."""
+    """`path` is the folder, or any one of the sidecars. Of several components, the largest is used."""
     root = path if path.is_dir() else path.parent
     if root != path and "Rotation" not in _fields(path):
         raise InputError(path, "holds no RealityCapture pose", "In RealityCapture, export the metadata as XMP.")
@@ -46,11 +47,14 @@ def read_realitycapture(path: Path, images: Path | None) -> CameraFile:
     names = [sidecar.with_suffix("").as_posix() for sidecar in sidecars]
     photos = find_photographs([str(sidecar.absolute().with_suffix("")) for sidecar in sidecars], roots, images)
     first_photo = next(filter(None, photos), None)
+    contents = [_fields(sidecar) for sidecar in sidecars]
+    sizes = Counter(_component(fields) for fields in contents if "Rotation" in fields)
+    largest = max(sizes, key=sizes.__getitem__, default="")
     views, skipped = [], []
-    for sidecar, name, photo in zip(sidecars, names, photos, strict=True):
-        fields = _fields(sidecar)
-        if "Rotation" not in fields:
-            skipped.append(Skipped(photo.as_posix() if photo else name, "its sidecar has no pose"))
+    for sidecar, fields, name, photo in zip(sidecars, contents, names, photos, strict=True):
+        if "Rotation" not in fields or _component(fields) != largest:
+            reason = "only in a smaller RealityCapture component" if "Rotation" in fields else "its sidecar has no pose"
+            skipped.append(Skipped(photo.as_posix() if photo else name, reason))
             continue
         header = read_header(sample) if (sample := photo or first_photo) else None
         with malformed_as_input_error(sidecar, "the camera"), np.errstate(all="ignore"):
@@ -78,6 +82,11 @@ def _fields(sidecar: Path) -> dict[str, str]:
             if _NAMESPACE in key:
                 fields[key.rpartition("}")[2]] = value.strip()
     return fields
+
+
+def _component(fields: dict[str, str]) -> str:
+    """Which frame a pose is in. Each component has its own, but absolute coordinates are shared by all."""
+    return "" if fields.get("Coordinates", "").lower() == "absolute" else fields.get("ComponentId", "").upper()
 
 
 def _view(sidecar: Path, fields: dict[str, str], name: str, photo: Path | None, size: tuple[int, int]) -> View:
