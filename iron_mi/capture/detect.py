@@ -66,7 +66,7 @@ def _read_file(path: Path, options: CaptureOptions) -> CameraFile:
         raise InputError(path, "is a single photograph", "Give the folder that holds them all.")
     if path.suffix.lower() in UNREAD_VIDEO_SUFFIXES:
         remedy = "Repack it, as with `ffmpeg -i VIDEO -c:v copy -an clip.mp4`."
-        raise InputError(path, "is a video, but neither MP4 nor MOV", remedy)
+        raise InputError(path, "is a video, but not MP4, MOV, MKV or WebM", remedy)
     probe = Probe(path)
     if format := format_of(probe):
         return format.read(probe, options.images)

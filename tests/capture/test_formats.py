@@ -131,8 +131,8 @@ def test_the_largest_sub_model_is_used(shared_data):
     assert "sparse/1" in capture.skipped[0].reason
 
 
-def test_the_manual_lists_the_formats_of_the_tables(root):
-    page = (root / "docs" / "inputs.md").read_text()
+def test_the_manual_lists_the_formats_of_the_tables(pytestconfig):
+    page = (pytestconfig.rootpath / "docs" / "inputs.md").read_text()
     rows = [f"| {format.name} | {', '.join(f'`{name}`' for name in format.files)} |" for format in FORMATS]
     places = [page.index(row) for row in rows]
     assert places == sorted(places)

@@ -38,8 +38,14 @@ ENCODE = {
     16: pq,
     18: hlg,
     8: lambda x: x,
-    1: lambda x: 1.099 * x**0.45 - 0.099,
-    13: lambda x: 1.055 * x ** (1 / 2.4) - 0.055,
+    **dict.fromkeys((1, 6, 11, 12, 14, 15), lambda x: 1.099 * x**0.45 - 0.099),
+    **dict.fromkeys((0, 2, 3, 13), lambda x: 1.055 * x ** (1 / 2.4) - 0.055),
+    4: lambda x: x ** (1 / 2.2),
+    5: lambda x: x ** (1 / 2.8),
+    7: lambda x: 1.1115 * x**0.45 - 0.1115,
+    9: lambda x: 1 + np.log10(x) / 2,
+    10: lambda x: 1 + np.log10(x) / 2.5,
+    17: lambda x: (48 * x / 52.37) ** (1 / 2.6),
 }
 
 
@@ -77,6 +83,19 @@ def test_cicp(tmp_path, primaries, transfer, full_range):
     coded = coded if full_range else (16 + 219 * coded) * 256 / 65535
     path = png(tmp_path / "a.png", coded, b"cICP", bytes([primaries, transfer, 0, full_range]))
     np.testing.assert_allclose(load(path).pixels[0, :3], COLOUR, atol=5e-4)
+
+
+def test_every_transfer_code_of_h273(tmp_path):
+    for transfer in range(19):
+        for coded, light in (ENCODE[transfer](COLOUR), COLOUR), (np.zeros(3), 0):
+            path = png(tmp_path / "a.png", coded, b"cICP", bytes([1, transfer, 0, 1]))
+            np.testing.assert_allclose(load(path).pixels[0, :3], light, atol=5e-4, err_msg=f"code {transfer}")
+
+
+def test_every_set_of_primaries_of_h273_keeps_grey(tmp_path):
+    for primaries in *range(13), 22:
+        path = png(tmp_path / "a.png", np.full(3, 0.4), b"cICP", bytes([primaries, 8, 0, 1]))
+        np.testing.assert_allclose(load(path).pixels[0, :3], 0.4, atol=5e-4, err_msg=f"code {primaries}")
 
 
 def test_an_unknown_code_is_refused_unless_overridden(tmp_path):

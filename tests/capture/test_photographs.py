@@ -8,6 +8,7 @@ import pytest
 import tifffile
 from PIL import Image, ImageOps
 
+from iron_mi.backend import exr_worker
 from iron_mi.capture import Camera, Capture, CaptureOptions, View, load_photographs, read_capture
 from iron_mi.capture.model import Lens
 from iron_mi.capture.pictures.decode import read_header
@@ -51,7 +52,8 @@ def test_sixteen_bits_keep_their_low_byte(tmp_path):
 def test_exr_is_linear_and_never_clipped(tmp_path):
     import mitsuba as mi
 
-    mi.Bitmap(np.full((8, 6, 3), [0.25, 3, 40], np.float32)).write(str(tmp_path / "a.exr"))
+    with exr_worker():
+        mi.Bitmap(np.full((8, 6, 3), [0.25, 3, 40], np.float32)).write(str(tmp_path / "a.exr"))
     photographs = load(tmp_path / "a.exr")
     np.testing.assert_array_equal(photographs.image(0)[7, 5], [0.25, 3, 40, 1])
     assert photographs.white[0] == np.inf

@@ -58,7 +58,7 @@ class Decoding:
 
     def _follow_file(self, header: Header, picture: Picture) -> None:
         self._gamma = 1.0 if self._floats else picture.gamma
-        codes = picture.codes
+        codes = picture.codes and picture.codes.stated_or(signals.UNSPECIFIED, signals.UNSPECIFIED)
         # In a PNG the codes decide. HEIC and AVIF have them by default, so there the profile does.
         plain = codes is None or (codes.primaries in (1, 2) and codes.transfer in (2, 13))
         if codes and header.format == "png" and codes.transfer != signals.UNSPECIFIED:

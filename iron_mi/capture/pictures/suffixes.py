@@ -36,5 +36,5 @@ UNREAD_SUFFIXES = frozenset(
     {".dpx", ".gif", ".gpr", ".hdr", ".j2k", ".jp2", ".jxl", ".jxr", ".pfm", ".psd", ".qoi", ".tga", ".x3f"}
 )
 """Pictures that cannot be decoded, and so are listed as left out."""
-VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v")
-UNREAD_VIDEO_SUFFIXES = (".avi", ".m2ts", ".mkv", ".mpeg", ".mpg", ".mts", ".mxf", ".webm", ".wmv")
+VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v", ".mkv", ".webm")
+UNREAD_VIDEO_SUFFIXES = (".avi", ".m2ts", ".mpeg", ".mpg", ".mts", ".mxf", ".wmv")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,21 @@ import numpy as np
 from iron_mi.capture import limits
 from iron_mi.capture.pictures import signals
 from iron_mi.capture.threads import thread_count
+from iron_mi.capture.video import matroska
 from iron_mi.errors import InputError
 
 __all__ = ["Frame", "frames"]
 
 _COPY_AGAIN = "Copy it again from the camera, or export it again as H.264 or HEVC."
+_RGB, _BT709, _BT601, _BT2020 = 0, 1, 6, 9
+_MATRICES = _RGB, _BT709, 4, 5, _BT601, 7, _BT2020  # those that swscale converts
 
 
 class Frame:
     """A decoded frame. Its pixels are converted only when they are asked for."""
 
     def __init__(self, frame: Any, stream: Any, converter: Any, fraction: float) -> None:
+        frame.colorspace = _matrix(frame)
         self._frame, self._converter = frame, converter
         self._shape = frame.width * float(stream.sample_aspect_ratio or 1), frame.height
         self.fraction = fraction
@@ -32,11 +37,7 @@ class Frame:
     @property
     def codes(self) -> signals.Codes:
         """Its primaries and transfer function; sRGB's where it states none."""
-        primaries, transfer = int(self._frame.color_primaries), int(self._frame.color_trc)
-        unstated = (0, signals.UNSPECIFIED)
-        return signals.Codes(
-            1 if primaries in unstated else primaries, signals.SRGB if transfer in unstated else transfer
-        )
+        return signals.Codes(int(self._frame.color_primaries), int(self._frame.color_trc)).stated_or(1, signals.SRGB)
 
     def grey(self, max_pixels: int) -> np.ndarray:
         return self._converted("gray", max_pixels, "AREA")
@@ -74,12 +75,22 @@ def frames(path: Path) -> Iterator[Iterator[Frame]]:
     except ImportError:
         remedy = "Run `pip install av`, or give a folder of its frames."
         raise InputError(path, "needs the optional package av", remedy) from None
+    # Tags may be in any code page. PyAV 19 has dropped this argument, and tolerates them.
+    tolerant: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
-        # An open file and a named format, since FFmpeg would follow a playlist, or take a name for an address.
-        with path.open("rb") as file, av.open(file, format="mov", metadata_errors="replace") as container:
-            yield _decode(path, container, _checked_stream(path, container))
+        with path.open("rb") as file:
+            start = file.read(matroska.HEADER_BYTES)
+            file.seek(0)
+            if missing := max(matroska.stated_size(start) - path.stat().st_size, 0):
+                raise InputError(path, f"is cut short: {missing:,} bytes are missing", _COPY_AGAIN)
+            # An open file and a named format, since FFmpeg would follow a playlist, or take a name for an address.
+            format = "matroska" if start.startswith(matroska.MAGIC) else "mov"
+            with av.open(file, "r", format=format, **tolerant) as container:
+                stream = _checked_stream(path, container)
+                # Matroska's index lists only key frames.
+                yield _decode(path, container, stream, len(stream.index_entries) if format == "mov" else 0)
     except av.FFmpegError as error:
-        cause = f"is cut short, damaged or not an MP4 or MOV video ({error.strerror})"
+        cause = f"is cut short, damaged or not an MP4, MOV, MKV or WebM video ({error.strerror})"
         raise InputError(path, cause, _COPY_AGAIN) from None
 
 
@@ -88,27 +99,65 @@ def _checked_stream(path: Path, container: Any) -> Any:
     if stream is None or stream.codec_context is None:
         raise InputError(path, "holds no video that can be decoded", _COPY_AGAIN)
     size, entries = path.stat().st_size, stream.index_entries
-    limits.check_video(path, float((stream.duration or 0) * stream.time_base), len(entries))
+    seconds = stream.duration * stream.time_base if stream.duration else (container.duration or 0) / 1e6
+    limits.check_video(path, float(seconds), len(entries))
     limits.check_frame_size(path, stream.codec_context.width, stream.codec_context.height)
     if missing := sum(entry.pos + entry.size > size for entry in entries):
         raise InputError(path, f"is cut short: {missing:,} of its {len(entries):,} frames are missing", _COPY_AGAIN)
     stream.codec_context.thread_type, stream.codec_context.thread_count = "AUTO", min(thread_count(), 8)
-    stream.codec_context.options = {"err_detect": "explode"}  # rather than paint over damage
+    # H.264's decoder marks the frames that it conceals damage in. Made strict, it would also refuse a trimmed open GOP
+    # for releasing reference frames that were cut off. The others report damage only if they are strict.
+    if stream.codec_context.name != "h264":
+        stream.codec_context.options = {"err_detect": "explode"}
     return stream
 
 
-def _decode(path: Path, container: Any, stream: Any) -> Iterator[Frame]:
+def _decode(path: Path, container: Any, stream: Any, count: int) -> Iterator[Frame]:
+    """Without the `count` of frames, progress is measured in bytes."""
     from av.video.reformatter import VideoReformatter
 
-    converter, count = VideoReformatter(), max(len(stream.index_entries), 1)
-    for number, decoded in enumerate(container.decode(stream), 1):
-        if decoded.is_corrupt:
-            raise InputError(path, f"is damaged at frame {number:,}", _COPY_AGAIN)
-        if decoded.interlaced_frame:
-            raise InputError(path, "is interlaced", "Film in a progressive mode, such as 1080p, or deinterlace it.")
-        frame = Frame(decoded, stream, converter, min(number / count, 1))
-        primaries, transfer, _ = frame.codes
-        if primaries not in signals.PRIMARIES or transfer not in (*signals.CURVES, signals.SRGB):
-            cause = f"has colours that are not supported (H.273 primaries {primaries}, transfer {transfer})"
-            raise InputError(path, cause, "Export it as BT.709 or HLG.")
-        yield frame
+    converter, size, number, position = VideoReformatter(), path.stat().st_size, 0, 0
+    for packet in _decodable(container.demux(stream)):
+        position = packet.pos or position
+        for decoded in packet.decode():
+            number += 1
+            limits.check_video(path, 0, number)  # a live recording states no length
+            _check_frame(path, decoded, number)
+            yield Frame(decoded, stream, converter, min(number / count if count else position / size, 1))
+
+
+def _decodable(packets: Iterator[Any]) -> Iterator[Any]:
+    """Leave out what refers to frames that trimming has removed.
+
+    That is all before the first key frame and, in an open GOP, the frames that follow it but are shown before it.
+    """
+    key = next((packet for packet in packets if packet.is_keyframe), None)
+    if key is None:
+        return
+
+    def is_leading(packet: Any) -> bool:
+        # Matroska loses a negative time. An empty packet ends the stream.
+        return packet.size > 0 and key.pts is not None and (packet.pts is None or packet.pts < key.pts)
+
+    yield key
+    yield from dropwhile(is_leading, packets)
+
+
+def _check_frame(path: Path, frame: Any, number: int) -> None:
+    if frame.is_corrupt:
+        raise InputError(path, f"is damaged at frame {number:,}", _COPY_AGAIN)
+    if frame.interlaced_frame:
+        raise InputError(path, "is interlaced", "Film in a progressive mode, such as 1080p, or deinterlace it.")
+    if (matrix := _matrix(frame)) not in _MATRICES:
+        raise InputError(path, f"has colours that are not supported (H.273 matrix {matrix})", "Export it as BT.709.")
+
+
+def _matrix(frame: Any) -> int:
+    """The H.273 code of the matrix from Y'CbCr: the stated one, or else the one that players assume."""
+    if frame.format.is_rgb:
+        return _RGB
+    if int(frame.colorspace) not in (_RGB, signals.UNSPECIFIED, 3):
+        return int(frame.colorspace)
+    if int(frame.color_primaries) == _BT2020:
+        return _BT2020
+    return _BT709 if frame.width >= 1280 or frame.height >= 720 else _BT601

@@ -70,7 +70,7 @@ def _png(frame: Frame, pixels: int) -> bytes:
 
     plain = bytes(imagecodecs.png_encode(np.ascontiguousarray(frame.rgb(pixels)), level=1))
     chunks = (
-        b"cICP" + bytes([frame.codes.primaries, frame.codes.transfer, 0, 1]),
+        b"cICP" + bytes([min(frame.codes.primaries, 255), min(frame.codes.transfer, 255), 0, 1]),  # FFmpeg has more
         b"tEXtSource\0" + LOSSY_SOURCE.encode(),
     )
     added = b"".join(struct.pack(">I", len(c) - 4) + c + struct.pack(">I", zlib.crc32(c)) for c in chunks)
