@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import drjit as dr
 import mitsuba as mi
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from iron_mi.plugins.cameras import sensor_dict
 
 ROOT = Path(__file__).resolve().parents[1]
 torch.set_num_threads(1)
+dr.set_thread_count(max(dr.thread_count(), 2))  # with one, Mitsuba hangs on an EXR file
 
 
 @pytest.fixture(params=available_variants())

@@ -62,7 +62,7 @@ def exported(stored, tmp_path):
 def test_a_moved_asset_looks_the_same_in_each_of_its_forms(exported, tmp_path):
     neural = mi.load_file(str(exported / "scene.xml"))
     wanted = to_srgb(mi.render(neural, spp=16))
-    command = [Path(sys.executable).with_name("mitsuba"), "-m", "scalar_rgb", "-o", tmp_path / "stock.exr"]
+    command = [Path(sys.executable).with_name("mitsuba"), "-t", "3", "-m", "scalar_rgb", "-o", tmp_path / "stock.exr"]
     subprocess.run([*command, exported / "stock.xml"], check=True, capture_output=True)
     assert wanted.max() > 0.3
     assert psnr(to_srgb(mi.Bitmap(str(tmp_path / "stock.exr"))), wanted) > 42
