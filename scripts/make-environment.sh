@@ -3,7 +3,7 @@
 set -eu
 "$1" -m venv "$2"
 pip="$2/bin/pip"
-torch="torch==2.13.0"
+torch="torch==2.13.0"  # the oldest that is allowed, so that the tests meet it
 
 if [ "$(uname)" = Linux ] && ! nvidia-smi >/dev/null 2>&1; then
     # PyPI's Linux build brings gigabytes of CUDA. Look for a local CPU wheel, then in PyTorch's own index.
