@@ -113,6 +113,19 @@ def test_metashape_rigs(studio, master_sensor):
     assert [entry.name for entry in capture.skipped] == ["2", "3"]
 
 
+def test_a_rigs_photographs_of_one_name_are_told_apart_by_their_sensors_labels(studio):
+    for index, side in enumerate(["left", "right"]):
+        (studio.folder / "images" / side).mkdir()
+        (studio.folder / "images" / f"{index}.png").rename(studio.folder / "images" / side / "0.png")
+    path = rewrite(
+        studio.write("metashape"),
+        *('<sensor id="7"(.*</sensor>)', r'<sensor id="7" label="left"\1<sensor id="8" label="right"\1'),
+        *('<camera id="1".*?</camera>', '<camera id="1" sensor_id="8" master_id="0" label="0"/>'),
+    )
+    views = read_capture(path).views
+    assert [view.photo.parent.name for view in views] == ["images"] * 6 + ["left", "right"]
+
+
 @pytest.mark.parametrize(("coordinates", "lost"), [("relative", 3), ("rigid", 3), (None, 3), ("absolute", 0)])
 def test_realitycapture_components(studio, coordinates, lost):
     studio.write("realitycapture")

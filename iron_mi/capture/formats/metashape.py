@@ -68,7 +68,12 @@ def read_metashape(path: Path, images: Path | None) -> CameraFile:
 def _chunk_cameras(chunk: Element) -> Iterator[_Entry]:
     cameras = list(_cameras(chunk.find("cameras")))
     by_id = {element.get("id"): element for _, element in cameras if "id" in element.attrib}
+    is_rig = any("master_id" in element.attrib for _, element in cameras)
+    labels = {sensor.get("id"): sensor.get("label") for sensor in chunk.findall("sensors/sensor")}
+    counts = Counter(name for name, _ in cameras)
     for name, element in cameras:
+        if is_rig and counts[name] > 1 and (label := labels.get(element.get("sensor_id"))):
+            name = f"{label}/{name}"  # a rig's files often share their names, in a folder for each sensor
         posed = by_id.get(element.get("master_id"), element) if element.find("transform") is None else element
         yield _Entry(name, element, posed, chunk, posed.get("component_id"))
 
