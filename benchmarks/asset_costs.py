@@ -6,7 +6,6 @@ import argparse
 import json
 import tempfile
 import time
-from dataclasses import replace
 from pathlib import Path
 
 import drjit as dr
@@ -15,6 +14,7 @@ import numpy as np
 
 import iron_mi
 from iron_mi.asset import asset_placement
+from iron_mi.asset.placement import moved_camera
 from iron_mi.capture import CaptureOptions, load_photographs
 from iron_mi.evaluation.metrics import psnr
 from iron_mi.pictures import to_srgb
@@ -37,7 +37,7 @@ def flash_lit(scene_file: Path, cameras: tuple[iron_mi.Camera, ...], max_depth: 
     params, path = mi.traverse(scene), mi.load_dict({"type": "path", "max_depth": max_depth})
     placement = asset_placement(scene_file.parent)
     for given in cameras:
-        camera = replace(given, camera_to_world=placement @ given.camera_to_world)
+        camera = moved_camera(given, placement)
         params["flash.position"] = mi.Point3f(camera.camera_to_world[:3, 3].tolist())
         params.update()
         sensor = mi.load_dict(iron_mi.sensor_dict(camera) | {"sampler": {"type": "multijitter"}})

@@ -13,16 +13,17 @@ from typing import Any
 import mitsuba as mi
 import numpy as np
 
-from iron_mi.asset import ExportOptions, load_asset_shape, probe_model, write_asset
+from iron_mi.asset import ExportOptions, Subject, export, load_asset_shape, probe_model
 from iron_mi.backend import activate, torch_device
 from iron_mi.capture.model import Camera
-from iron_mi.errors import FitError
+from iron_mi.errors import FitError, InputError
 from iron_mi.fields.lattice import extract_surface
 from iron_mi.fields.model import Model
 from iron_mi.fields.storage import FILE_NAME, fingerprint, load_model, save_model
 from iron_mi.files import make_folder, stamp
 from iron_mi.notes import Notes
 from iron_mi.plugins.handles import shape_dict
+from iron_mi.progress import Reporter, silent
 from iron_mi.rendering import Renderer
 
 
@@ -123,27 +124,40 @@ class Reconstruction:
         faces: int | None = None,
         texture_size: int | None = None,
         upright: bool = False,
+        size: float | None = None,
+        mesh: str | os.PathLike[str] | None = None,
+        progress: Reporter = silent,
     ) -> Path:
         """Write the asset, by default to `asset_folder` and at the sizes of the fit's preset.
 
-        `upright` turns it so that `up` is +Y, and stands it on y = 0 over the origin.
+        Args:
+            folder: Or the name of a .glb, .usdz, .stl, .ply or .obj file, to write only that.
+            upright: Turn it so that `up` is +Y, and stand it on y = 0 over the origin.
+            size: Scale it to this longest side, in metres.
+            mesh: A file with a mesh of the object, to bake onto instead of a simplified one.
+            progress: Called with an activity and the fraction done, or with only a message.
         """
+        if mesh is not None and faces is not None:
+            raise InputError("--faces", "a mesh given with --mesh is not simplified", "Leave out one of the two.")
         notes = self.notes
         folder = self.asset_folder if folder is None else Path(folder)
         options = ExportOptions(
             faces=notes.faces if faces is None else faces,
             texture_size=notes.texture_size if texture_size is None else texture_size,
             up=notes.up if upright else None,
+            size=size,
+            mesh=None if mesh is None else Path(mesh),
         )
-        vertices, triangles = extract_surface(self.model, notes.mesh_resolution)
-        if not len(triangles):
-            raise FitError(f"{self.path} has no surface to export. Check the capture with `iron-mi inspect`.")
-        write_asset(
-            folder, vertices.astype(float) * self.radius + self.centre, triangles, partial(probe_model, self.model),
-            save=self._copier(), camera=notes.camera, flash_intensity=self.flash_intensity,
-            options=options,
-        )  # fmt: skip
+        probe = partial(probe_model, self.model)
+        subject = Subject(self._surface, probe, self._copier(), notes.camera, self.flash_intensity, self.asset_folder)
+        export(folder, subject, options, progress)
         return folder
+
+    def _surface(self) -> tuple[np.ndarray, np.ndarray]:
+        vertices, faces = extract_surface(self.model, self.notes.mesh_resolution)
+        if not len(faces):
+            raise FitError(f"{self.path} has no surface to export. Check the capture with `iron-mi inspect`.")
+        return vertices.astype(float) * self.radius + self.centre, faces
 
     def _state(self) -> object:
         """Of the model and of its file."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import drjit as dr
-import mitsuba as mi
 import numpy as np
 import trimesh
 import xatlas
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+
+from iron_mi.asset.raycast import Triangles
 
 AXES = np.concatenate([np.eye(3), -np.eye(3)])
 ACROSS = np.roll(np.abs(AXES), 1, 1)
@@ -31,19 +31,30 @@ class Atlas(NamedTuple):
     """The mesh vertex of each row of `uv`."""
 
 
-def faces_at(atlas: Atlas, uv: np.ndarray) -> np.ndarray:
-    """The face under each texture coordinate, or −1."""
-    count = len(atlas.faces)
-    heights = np.repeat(np.arange(count) / count * 1e-3, 3)  # so that one of two overlapping faces wins
-    flat = mi.Mesh("atlas", 3 * count, count)
-    params = mi.traverse(flat)
-    corners = np.column_stack([atlas.uv[atlas.faces.ravel()], heights])
-    params["vertex_positions"] = mi.Float(corners.astype(np.float32).ravel())
-    params["faces"] = mi.UInt32(np.arange(3 * count, dtype=np.uint32))
-    params.update()
-    ray = mi.Ray3f(mi.Point3f(*(mi.Float(row) for row in np.ascontiguousarray(uv.T, np.float32)), 1), [0, 0, -1])
-    hit = mi.load_dict({"type": "scene", "flat": flat}).ray_intersect_preliminary(ray, coherent=True)
-    return np.array(dr.select(hit.is_valid(), mi.Int32(hit.prim_index), -1))
+class FlatMesh:
+    """An atlas's faces in the plane of their texture coordinates."""
+
+    def __init__(self, atlas: Atlas) -> None:
+        count = len(atlas.faces)
+        # Of overlapping faces the highest wins. Charts win whole, and a mirrored one loses.
+        edges = np.vstack([atlas.faces[:, :2], atlas.faces[:, 1:]])
+        chart = _components(edges, np.zeros(len(atlas.uv)))[atlas.faces[:, 0]]
+        heights = np.repeat(np.lexsort([chart, signed_areas(atlas.uv[atlas.faces]) > 0]).argsort() / count * 1e-3, 3)
+        corners = np.column_stack([atlas.uv[atlas.faces.ravel()], heights])
+        self._triangles = Triangles(corners, np.arange(3 * count).reshape(-1, 3))
+
+    def faces_at(self, uv: np.ndarray) -> np.ndarray:
+        """The face under each texture coordinate, or −1."""
+        return self._triangles.cast(np.vstack([uv.T, np.ones(len(uv), uv.dtype)]).T, np.array([0, 0, -1]))[0]
+
+
+def faces_on_top(atlas: Atlas) -> np.ndarray:
+    """The face that the texture shows at the centre of each."""
+    return FlatMesh(atlas).faces_at(atlas.uv[atlas.faces].mean(1))
+
+
+def overlapped_share(atlas: Atlas) -> float:
+    return float(np.mean(faces_on_top(atlas) != np.arange(len(atlas.faces))))
 
 
 def _components(pairs: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -81,8 +92,9 @@ def _pack(mesh: trimesh.Trimesh, axis: np.ndarray, chart: np.ndarray, side: int)
     return Atlas(margin + uv.astype(float) * (1 - 2 * margin), packed.astype(np.int64), vertex[source])
 
 
-def signed_areas(atlas: Atlas) -> np.ndarray:
-    a, b, c = atlas.uv[atlas.faces].transpose(1, 2, 0)
+def signed_areas(corners: np.ndarray) -> np.ndarray:
+    """Of F×3×2 triangles."""
+    a, b, c = corners.transpose(1, 2, 0)
     return ((b - a)[0] * (c - a)[1] - (b - a)[1] * (c - a)[0]) / 2
 
 
@@ -93,7 +105,7 @@ def unwrap(vertices: np.ndarray, faces: np.ndarray, texture_size: int) -> Atlas:
     for _ in range(MAX_SPLITS):
         atlas = _pack(mesh, axis, chart, min(texture_size, PACKING_SIDE))
         # A chart can spiral over itself. Cut those that do between the two layers.
-        on_top = faces_at(atlas, atlas.uv[atlas.faces].mean(1))
+        on_top = faces_on_top(atlas)
         apart = np.abs(depth - depth[on_top]) > 2 * np.sqrt(mesh.area / len(faces))
         hidden = np.flatnonzero((on_top >= 0) & (chart[on_top] == chart) & apart)
         if not len(hidden):

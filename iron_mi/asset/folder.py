@@ -5,63 +5,43 @@ from __future__ import annotations
 import shutil
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 
 import drjit as dr
-import numpy as np
 
-from iron_mi.asset.baking import Baked, bake
+from iron_mi.asset.baking import Baked
 from iron_mi.asset.gltf import glb
-from iron_mi.asset.obj import obj_files
-from iron_mi.asset.placement import placed, standing
-from iron_mi.asset.probing import Probe
-from iron_mi.asset.scene_xml import OPTIONAL_FILES, scene_files
-from iron_mi.asset.textures import Files, texture_files
+from iron_mi.asset.scene_xml import OPTIONAL_FILES
+from iron_mi.asset.textures import Files
 from iron_mi.backend import exr_worker, serial_torch
-from iron_mi.capture.model import Camera
 from iron_mi.errors import InputError
 from iron_mi.fields.storage import FILE_NAME
 from iron_mi.files import make_folder
+from iron_mi.progress import Reporter
 
-MAX_TEXTURE_SIZE = 8192
 MAX_TEXELS_IN_HAND = 1 << 25
-"""Over all the threads that encode textures, each of which needs some 40 bytes a texel."""
+"""Over all the threads that encode textures, each of which needs some 12 bytes a texel."""
+GLB_JOBS = 3
+"""The textures that only the GLB has."""
 
 
-@dataclass(frozen=True)
-class ExportOptions:
-    faces: int
-    texture_size: int
-    up: np.ndarray | None = None
-    """If given, the asset stands on y = 0 with this direction as +Y."""
-
-    def __post_init__(self) -> None:
-        if self.faces < 100:
-            raise InputError("--faces", f"{self.faces} is too few", "Give 100 or more.")
-        if not 64 <= self.texture_size <= MAX_TEXTURE_SIZE:
-            raise InputError(
-                "--texture-size", f"{self.texture_size} is out of range", f"Give 64 to {MAX_TEXTURE_SIZE}."
-            )
+def is_asset(folder: Path) -> bool:
+    return (folder / "stock.xml").exists()
 
 
-def write_asset(
-    folder: Path, vertices: np.ndarray, faces: np.ndarray, probe: Probe, *, save: Callable[[Path], object],
-    camera: Camera, flash_intensity: float, options: ExportOptions,
-) -> None:  # fmt: skip
-    """`save` writes the reconstruction to a given file, from any thread."""
+def require_replaceable(folder: Path) -> None:
+    if folder.exists() and not is_asset(folder) and (folder.is_file() or any(folder.iterdir())):
+        raise InputError(folder, "it exists and is not an asset", "Choose a new or empty folder with -o.")
+
+
+def write_folder(folder: Path, baked: Baked, files: Files, save: Callable[[Path], object], report: Reporter) -> None:
+    """`files`, the GLB, and the reconstruction, which `save` writes."""
     folder = folder.resolve()
     fresh, previous = (folder.with_name(f".{state}-{folder.name}") for state in ("partial", "previous"))
-    if folder.exists() and not (folder / "stock.xml").exists() and (folder.is_file() or any(folder.iterdir())):
-        raise InputError(folder, "it exists and is not an asset", "Choose a new or empty folder with -o.")
     shutil.rmtree(fresh, ignore_errors=True)
     make_folder(fresh)
     try:
-        baked = bake(vertices, faces, probe, options.faces, options.texture_size)
-        placement = None if options.up is None else standing(baked.vertices, options.up)
-        baked = baked if placement is None else placed(baked, placement)
-        files = texture_files(baked) | obj_files(baked) | scene_files(baked, camera, flash_intensity, placement)
-        _write(fresh, baked, files, save)
+        _write(fresh, baked, files, save, report)
         _retire(previous, folder if folder.exists() else None)
         if folder.exists():
             folder.rename(previous)
@@ -74,17 +54,20 @@ def write_asset(
         shutil.rmtree(fresh, ignore_errors=True)
 
 
-def _write(folder: Path, baked: Baked, files: Files, save: Callable[[Path], object]) -> None:
+def _write(folder: Path, baked: Baked, files: Files, save: Callable[[Path], object], report: Reporter) -> None:
     def write(name: str) -> None:
         (folder / name).write_bytes(files[name]())
 
     threads = max(min(dr.thread_count(), MAX_TEXELS_IN_HAND // baked.layout.size), 1)
     with exr_worker(), serial_torch(), ThreadPoolExecutor(threads) as pool:  # encoders release the interpreter
         jobs = {FILE_NAME: pool.submit(save, folder / FILE_NAME)} | {name: pool.submit(write, name) for name in files}
-        jobs["normal.png"].result()
-        (folder / "model.glb").write_bytes(glb(baked, (folder / "normal.png").read_bytes(), pool))
-        for job in jobs.values():
-            job.result()
+        try:
+            for number, job in enumerate(jobs.values()):
+                report("Writing", number / (len(jobs) + GLB_JOBS))
+                job.result()
+            (folder / "model.glb").write_bytes(glb(baked, (folder / "normal.png").read_bytes(), pool.map))
+        finally:
+            pool.shutdown(cancel_futures=True)  # or an error or Ctrl-C would wait for every file
 
 
 def _retire(previous: Path, current: Path | None) -> None:

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import json
 import struct
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from iron_mi.asset.baking import Baked
 from iron_mi.asset.encoding import png
-from iron_mi.asset.pbr import colour_share
+from iron_mi.asset.pbr import base_colour, metalness
 from iron_mi.fields.coat import IOR
 from iron_mi.pictures import to_srgb
 
 FLOAT, UNSIGNED_INT = 5126, 5125
 VERTEX_BUFFER, INDEX_BUFFER = 34962, 34963
+Map = Callable[..., Iterable[bytes]]
+"""The built-in `map`, or a thread pool's."""
 
 
 class _Document:
     def __init__(self) -> None:
-        self.binary = bytearray()
+        self.pieces: list[bytes] = []
+        self.length = 0
         self.lists: dict[str, list[Any]] = {"bufferViews": [], "accessors": [], "images": [], "textures": []}
 
     def _add(self, kind: str, **entry: Any) -> int:
@@ -29,8 +32,10 @@ class _Document:
         return len(self.lists[kind]) - 1
 
     def _view(self, content: bytes, **extra: int) -> int:
-        view = self._add("bufferViews", buffer=0, byteOffset=len(self.binary), byteLength=len(content), **extra)
-        self.binary += content + bytes(-len(content) % 4)
+        view = self._add("bufferViews", buffer=0, byteOffset=self.length, byteLength=len(content), **extra)
+        padding = -len(content) % 4
+        self.pieces += [content, bytes(padding)]
+        self.length += len(content) + padding
         return view
 
     def attribute(self, rows: np.ndarray) -> int:
@@ -49,20 +54,20 @@ class _Document:
         return {"index": self._add("textures", source=image)}
 
 
-def _material(document: _Document, baked: Baked, normal_png: bytes, pool: Executor) -> dict[str, Any]:
+def _material(document: _Document, baked: Baked, normal_png: bytes, each: Map) -> dict[str, Any]:
     maps = baked.maps
-    share, peak = colour_share(maps.alpha, maps.metallic, maps.matte), max(float(maps.specular.max()), 1.0)
+    finish, peak = (maps.alpha, maps.metallic, maps.matte), max(float(maps.specular.max()), 1.0)
 
-    def highlight() -> np.ndarray:
+    def highlight(specular: np.ndarray) -> np.ndarray:
         """Alpha dims the highlight at every angle, but cannot exceed one. The colour can, and acts head-on."""
-        colour = to_srgb(maps.specular.clip(1) / peak)
-        return np.stack([colour, colour, colour, maps.specular]).T
+        colour = to_srgb(specular.clip(1) / peak)
+        return np.stack([colour, colour, colour, specular]).T
 
-    def metallic_roughness() -> np.ndarray:
-        return np.stack([np.zeros_like(share), np.sqrt(maps.alpha), maps.metallic / share]).T
+    def metallic_roughness(alpha: np.ndarray, metallic: np.ndarray, matte: np.ndarray) -> np.ndarray:
+        return np.stack([np.zeros_like(alpha), np.sqrt(alpha), metalness(alpha, metallic, matte)]).T
 
-    layers = lambda: to_srgb(maps.diffuse * share[:, None]), metallic_roughness, highlight
-    colour, packed, specular = map(document.texture, pool.map(lambda rows: png(baked, rows()), layers))
+    layers = (base_colour, maps.diffuse, *finish), (metallic_roughness, *finish), (highlight, maps.specular)
+    colour, packed, specular = map(document.texture, each(lambda layer: png(baked, *layer), layers))
     return {
         "name": "material",
         "pbrMetallicRoughness": {"baseColorTexture": colour, "metallicRoughnessTexture": packed},
@@ -78,12 +83,12 @@ def _material(document: _Document, baked: Baked, normal_png: bytes, pool: Execut
     }
 
 
-def glb(baked: Baked, normal_png: bytes, pool: Executor) -> bytes:
+def glb(baked: Baked, normal_png: bytes, each: Map) -> bytes:
     document, atlas = _Document(), baked.atlas
     attributes = {
         "POSITION": baked.vertices[atlas.vertex],
-        "NORMAL": baked.normals[atlas.vertex],
-        "TANGENT": np.column_stack([baked.tangents, np.ones(len(atlas.uv))]),
+        "NORMAL": baked.normals,
+        "TANGENT": baked.tangents,
         "TEXCOORD_0": atlas.uv * (1, -1) + (0, 1),
     }
     primitive = {
@@ -91,7 +96,7 @@ def glb(baked: Baked, normal_png: bytes, pool: Executor) -> bytes:
         "indices": document.indices(atlas.faces),
         "material": 0,
     }
-    material = _material(document, baked, normal_png, pool)
+    material = _material(document, baked, normal_png, each)
     content = {
         "asset": {"version": "2.0", "generator": "iron-mi"},
         "extensionsUsed": list(material["extensions"]),
@@ -100,14 +105,14 @@ def glb(baked: Baked, normal_png: bytes, pool: Executor) -> bytes:
         "nodes": [{"name": "object", "mesh": 0}],
         "meshes": [{"primitives": [primitive]}],
         "materials": [material],
-        "buffers": [{"byteLength": len(document.binary)}],
+        "buffers": [{"byteLength": document.length}],
     }
-    text = json.dumps(content | document.lists).encode()
+    return container(content | document.lists, document.pieces)
+
+
+def container(tree: dict[str, Any], binary: Sequence[bytes]) -> bytes:
+    """A GLB file. The binary chunk comes in pieces, so that it is copied only once."""
+    text, length = json.dumps(tree).encode(), sum(map(len, binary))
     text += b" " * (-len(text) % 4)
-    chunks = (
-        struct.pack("<I4s", len(text), b"JSON")
-        + text
-        + struct.pack("<I4s", len(document.binary), b"BIN")
-        + document.binary
-    )
-    return struct.pack("<4sII", b"glTF", 2, 12 + len(chunks)) + chunks
+    header = struct.pack("<4sIII4s", b"glTF", 2, 28 + len(text) + length, len(text), b"JSON")
+    return b"".join([header, text, struct.pack("<I4s", length, b"BIN"), *binary])

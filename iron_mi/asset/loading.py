@@ -9,13 +9,14 @@ import mitsuba as mi
 import numpy as np
 from defusedxml import ElementTree
 
+from iron_mi.asset.scene_xml import STOCK_NORMALS
 from iron_mi.errors import InputError
 
 _REMEDY = "Write it with `iron-mi export`."
 
 
 def asset_placement(folder: Path) -> np.ndarray:
-    """The 4×4 from the reconstruction's frame to the asset's: the identity unless it was exported upright."""
+    """The 4×4 from the reconstruction's frame to the asset's: the identity unless it was stood upright or sized."""
     path = folder / "scene.xml"
     if not path.is_file():
         return np.eye(4)
@@ -48,6 +49,7 @@ def load_asset_shape(folder: Path) -> dict[str, Any]:
     }
     # The first release wrote neither.
     plastic |= {name: texture(f"{name}.exr") for name in ("metallic", "matte") if (folder / f"{name}.exr").exists()}
-    bsdf = {"type": "normalmap", "normalmap": texture("normal.png"), "bsdf": plastic}
+    normals = STOCK_NORMALS if (folder / STOCK_NORMALS).exists() else "normal.png"
+    bsdf = {"type": "normalmap", "normalmap": texture(normals), "bsdf": plastic}
     to_world = mi.ScalarTransform4f(np.linalg.inv(asset_placement(folder)).tolist())
     return {"type": "obj", "filename": existing("mesh.obj"), "to_world": to_world, "bsdf": bsdf}

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from iron_mi.asset.baking import Baked
-from iron_mi.asset.encoding import exr, grey, png, with_text
+from iron_mi.asset.encoding import as_it_is, exr, grey, png, with_text
 from iron_mi.pictures import to_srgb
 
 Files = dict[str, Callable[[], bytes]]
@@ -19,15 +19,19 @@ Files = dict[str, Callable[[], bytes]]
 def texture_files(baked: Baked) -> Files:
     maps = baked.maps
     files: Files = {
-        "normal.png": lambda: png(baked, maps.normal / 2 + 0.5),
-        "diffuse_albedo.exr": lambda: exr(baked, maps.diffuse.clip(0, 1)),
-        "diffuse_albedo.png": lambda: png(baked, to_srgb(maps.diffuse)),
-        "specular_albedo.exr": lambda: exr(baked, grey(maps.specular.astype(np.float16))),
+        "normal.png": partial(normal_png, baked),
+        "diffuse_albedo.exr": partial(exr, baked, maps.diffuse, 3),
+        "diffuse_albedo.png": partial(png, baked, to_srgb, maps.diffuse),
+        "specular_albedo.exr": partial(exr, baked, maps.specular, 3),
         "specular_albedo.png": partial(_specular_png, baked),
     }
     for name, values in ("roughness", maps.alpha), ("metallic", maps.metallic), ("matte", maps.matte):
-        files |= {f"{name}.exr": partial(exr, baked, values), f"{name}.png": partial(png, baked, values)}
+        files |= {f"{name}.exr": partial(exr, baked, values, 1), f"{name}.png": partial(png, baked, as_it_is, values)}
     return files
+
+
+def normal_png(baked: Baked) -> bytes:
+    return png(baked, lambda normal: normal / 2 + 0.5, baked.maps.normal)
 
 
 def specular_scale(specular: np.ndarray) -> int:
@@ -37,4 +41,5 @@ def specular_scale(specular: np.ndarray) -> int:
 
 def _specular_png(baked: Baked) -> bytes:
     scale = specular_scale(baked.maps.specular)
-    return with_text(png(baked, grey(to_srgb(baked.maps.specular / scale))), "scale", str(scale))
+    picture = png(baked, lambda specular: grey(to_srgb(specular / scale)), baked.maps.specular)
+    return with_text(picture, "scale", str(scale))

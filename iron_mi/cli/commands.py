@@ -155,27 +155,35 @@ def export(
     faces: int | None = None,
     texture_size: int | None = None,
     upright: bool = False,
+    size: Annotated[float | None, tyro.conf.arg(metavar="METRES")] = None,
+    mesh: Path | None = None,
     threads: Threads = None,
     variant: Variant = "auto",
 ) -> None:
-    """Write the mesh, textures, glTF and Mitsuba scenes again.
+    """Write the asset folder again, or one glTF, USDZ, STL, PLY or OBJ file.
 
     Args:
         run: A run folder or a reconstruction file.
-        output: The asset folder. Default: RUN/asset.
+        output: The asset folder, or a name that ends in .glb, .usdz, .stl, .ply or .obj. Default: RUN/asset.
         faces: Triangles to simplify to. Default: the preset's.
         texture_size: Texels along a side. Default: the preset's.
-        upright: Turn the object so that +Y is up, and stand it on y = 0 over the origin.
+        upright: Turn the object so that +Y is up, and stand it on y = 0 over the origin. In an STL, +Z is up.
+        size: Scale the object to this longest side. Default: a unit of the cameras is a metre.
+        mesh: Bake onto this retopologised mesh, with its own texture coordinates if it has them.
     """
     start(threads, variant)
+    from iron_mi.progress import reporting
     from iron_mi.reconstruction import load
     from iron_mi.runs.folder import locked
 
     result = load(run)
     folder = result.asset_folder if output is None else output
     run_folder = folder.absolute().parent
-    with locked(run_folder) if run_folder == result.path.parent else nullcontext():
-        print(f"Asset: {result.export(folder, faces=faces, texture_size=texture_size, upright=upright)}")
+    with locked(run_folder) if run_folder == result.path.parent else nullcontext(), reporting() as report:
+        result.export(
+            folder, faces=faces, texture_size=texture_size, upright=upright, size=size, mesh=mesh, progress=report
+        )
+    print(f"Asset: {folder}")
 
 
 def evaluate(

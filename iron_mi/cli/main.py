@@ -40,7 +40,8 @@ def _run(arguments: Sequence[str]) -> int:
         return parse(COMMANDS, arguments or ["--help"])() or 0
     except (Exception, KeyboardInterrupt) as error:
         if interrupted:  # inside Dr.Jit or Mitsuba, the interruption comes back as some other error
-            print("iron-mi: interrupted. The same command resumes a fit.", file=sys.stderr)
+            resumes = " The same command resumes the fit." if "fit" in arguments[:1] else ""
+            print(f"iron-mi: interrupted.{resumes}", file=sys.stderr)
             return 1
         if is_out_of_memory(error):
             print(f"iron-mi: out of memory. {memory_remedy(arguments[0])}", file=sys.stderr)

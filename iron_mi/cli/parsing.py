@@ -19,7 +19,7 @@ from iron_mi.errors import InputError
 Command = Callable[..., int | None]
 DESCRIPTION = "Flash photographs or a video in, a mesh with relightable materials out. --version prints the version."
 _BOX = str.maketrans(dict.fromkeys("╭╮╰╯│─•", " "))
-_VALUES = {"INT": "a whole number", "FLOAT": "a number", "FLOAT FLOAT FLOAT": "three numbers"}
+_VALUES = {"INT": "a whole number", "FLOAT": "a number", "METRES": "a number", "FLOAT FLOAT FLOAT": "three numbers"}
 
 
 def parse(commands: Mapping[str, Command], arguments: Sequence[str]) -> Callable[[], int | None]:
@@ -85,7 +85,7 @@ def _cause(complaint: str, arguments: Sequence[str], manual: str) -> str:
         choices = re.findall("'(.*?)'", found[3])
         return f"{found[2]} takes {one_of(choices)}, not {found[1]}"
     if found := re.search(r"(?:Error parsing |Missing value for argument ')(-[\w-]+)", complaint):
-        values = re.search(rf"{found[1]} ((?:INT|FLOAT)(?: FLOAT)*)\b", manual)
+        values = re.search(rf"{found[1]} ((?:INT|FLOAT|METRES)(?: FLOAT)*)\b", manual)
         return f"{found[1]} needs {_VALUES.get(values[1] if values else '', 'a value')}"
     if "Missing from" in complaint:
         missing = re.findall(r"(?:Missing from [^:]*:|\(required\)) (-\w [A-Z]+|[A-Z]+\b)", complaint)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
+import drjit as dr
 import imageio.v3 as iio
 import mitsuba as mi
 import numpy as np
@@ -90,6 +91,8 @@ def _shading_normals(part: Part) -> np.ndarray:
     textures, (height, width) = part.textures(), part.maps["normal"].shape[:2]
     v, u = np.indices((height, width), np.float32).reshape(2, -1) + 0.5
     si = part.shape(textures).eval_parameterization(mi.Point2f(u / width, v / height))
-    normals = np.array(si.to_world(mi.Vector3f(2 * textures["normal"].eval(si) - 1))).T.reshape(height, width, 3)
+    local = mi.Vector3f(2 * textures["normal"].eval(si) - 1)
+    local.y *= dr.sign(dr.dot(dr.cross(si.dp_dv, si.dp_du), si.n))  # Mitsuba ignores mirroring. Here v runs down
+    normals = np.array(si.to_world(local)).T.reshape(height, width, 3)
     between_charts = ~np.array(si.is_valid()).reshape(height, width)
     return normals[*distance_transform_edt(between_charts, return_distances=False, return_indices=True)]

@@ -13,6 +13,7 @@ import torch
 from safetensors import SafetensorError, safe_open
 
 from iron_mi.asset import asset_placement
+from iron_mi.asset.placement import moved, moved_camera, scale_of, turned
 from iron_mi.backend import torch_device
 from iron_mi.errors import InputError
 from iron_mi.fields.config import FieldConfig
@@ -35,13 +36,10 @@ class Snapshot:
     layers: Layers = field(default_factory=dict)
 
     def placed(self, placement: np.ndarray) -> Snapshot:
-        """With its bounds and cameras moved rigidly."""
-        views = [
-            view._replace(camera=replace(view.camera, camera_to_world=placement @ view.camera.camera_to_world))
-            for view in self.views
-        ]
-        turn, shift = placement[:3, :3], placement[:3, 3]
-        return replace(self, centre=turn @ self.centre + shift, up=turn @ self.up, views=views)
+        """With its bounds and cameras moved as the asset was."""
+        views = [view._replace(camera=moved_camera(view.camera, placement)) for view in self.views]
+        centre, radius = moved(self.centre, placement), self.radius * scale_of(placement)
+        return replace(self, centre=centre, radius=radius, up=turned(self.up, placement), views=views)
 
 
 class WatchedRun:

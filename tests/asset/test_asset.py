@@ -17,17 +17,18 @@ from skimage.measure import marching_cubes
 import iron_mi
 from iron_mi.asset import asset_placement
 from iron_mi.asset import folder as asset_folder
-from iron_mi.asset.atlas import faces_at, signed_areas, unwrap
+from iron_mi.asset.atlas import faces_on_top, signed_areas, unwrap
 from iron_mi.asset.baking import bake
+from iron_mi.asset.low_poly import simplified
 from iron_mi.asset.simplify import euler_number, is_closed, simplify
 from iron_mi.evaluation.metrics import psnr, topology
 from iron_mi.pictures import to_srgb
 
 
 def test_textures_show_no_seam_and_faces_straddle_the_surface(ball, probe_ball):
-    baked = bake(*ball, probe_ball, 2000, 256)
+    baked = bake(simplified(*ball, probe_ball, 2000), probe_ball, 256)
     u, v = baked.atlas.uv.T  # every seam vertex is here
-    alpha = baked.texture(baked.maps.alpha)
+    alpha = baked.texture(baked.maps.alpha).astype(float)
     found = map_coordinates(alpha, [(1 - v) * 256 - 0.5, u * 256 - 0.5], order=1, mode="grid-wrap")
     np.testing.assert_allclose(found, probe_ball(baked.vertices[baked.atlas.vertex]).alpha, atol=0.006)
     assert trimesh.Trimesh(baked.vertices, baked.faces).volume == pytest.approx(4 / 3 * np.pi, rel=1e-3)
@@ -48,9 +49,9 @@ def test_a_spiral_gets_charts_that_neither_overlap_nor_mirror(variant):
     corner = np.arange(2000).reshape(200, 10)[:-1, :-1].reshape(-1, 1)
     faces = trimesh.geometry.triangulate_quads(corner + np.array([0, 1, 11, 10]))
     atlas = unwrap(points, faces, 512)
-    np.testing.assert_array_equal(faces_at(atlas, atlas.uv[atlas.faces].mean(1)), np.arange(len(faces)))
+    np.testing.assert_array_equal(faces_on_top(atlas), np.arange(len(faces)))
     np.testing.assert_array_equal(atlas.vertex[atlas.faces], faces)
-    assert (signed_areas(atlas) > 0).all()
+    assert (signed_areas(atlas.uv[atlas.faces]) > 0).all()
 
 
 @pytest.fixture
@@ -72,13 +73,14 @@ def test_a_moved_asset_looks_the_same_in_each_of_its_forms(exported, tmp_path):
     assert topology(trimesh.load_mesh(exported / "mesh.obj")) == {"euler": 0, "bodies": 1, "watertight": True}
 
 
-def test_an_upright_asset_stands_on_the_floor_and_looks_the_same(stored, tmp_path):
+def test_an_upright_and_sized_asset_stands_on_the_floor_and_looks_the_same(stored, tmp_path):
     result = iron_mi.load(stored)
     result.model.centre, result.model.radius = np.array([0.1, 0.2, 0.0]), 0.9
     result.notes = replace(result.notes, up=np.array([0.0, 0.6, -0.8]), camera=result.notes.camera.resized(48, 48))
-    plain, upright = (result.export(tmp_path / str(upright), upright=upright) for upright in (False, True))
+    plain, upright = result.export(tmp_path / "plain"), result.export(tmp_path / "upright", upright=True, size=0.2)
     before, after = (trimesh.load_mesh(folder / "model.glb", process=False) for folder in (plain, upright))
-    heights = before.vertices @ result.up
+    heights = before.vertices @ result.up * np.sqrt(after.area / before.area)
+    assert after.extents.max() == pytest.approx(0.2)
     np.testing.assert_allclose(after.vertices[:, 1], heights - heights.min(), atol=1e-6)
     np.testing.assert_allclose(after.vertex_normals[:, 1], before.vertex_normals @ result.up, atol=1e-5)
     np.testing.assert_allclose(after.bounds.mean(0)[::2], 0, atol=1e-6)

@@ -1,9 +1,5 @@
 """Each form of an asset, rendered under a flash, against `neural_roughplastic` on the true surface."""
 
-import json
-import struct
-from pathlib import Path
-
 import imageio.v3 as iio
 import mitsuba as mi
 import numpy as np
@@ -12,8 +8,7 @@ import trimesh
 from PIL import Image
 from scipy.ndimage import map_coordinates
 
-from iron_mi import Camera
-from iron_mi.asset import ExportOptions, load_asset_shape, write_asset
+from iron_mi.asset import load_asset_shape
 from iron_mi.capture.pictures.colour import srgb_to_linear
 from iron_mi.evaluation.metrics import psnr
 from iron_mi.evaluation.tracing import mesh_shape, rays, scene_of
@@ -28,10 +23,8 @@ LEAST_COSINE = 0.6
 
 
 @pytest.fixture
-def asset(ball, probe_ball, tmp_path):
-    camera, options = Camera(8, 8, np.eye(3), np.eye(4)), ExportOptions(3000, 256)
-    write_asset(tmp_path, *ball, probe_ball, save=Path.touch, camera=camera, flash_intensity=1, options=options)
-    return tmp_path
+def asset(export_ball, tmp_path):
+    return export_ball(tmp_path)
 
 
 @pytest.fixture
@@ -62,56 +55,34 @@ def by_mitsuba(scene):
     return shown(np.array(si.bsdf().eval(mi.BSDFContext(), si, si.wi)).T)
 
 
-class Glb:
-    """A reader and a shader that follow the glTF specification, and use the file's own tangents."""
+def render(glb):
+    """By the glTF specification, with the file's own tangents."""
+    si = hits(scene_of([mesh_shape(glb.attributes["POSITION"], glb.faces)]))
+    corners = glb.faces[np.array(si.prim_index)]
+    weights = trimesh.triangles.points_to_barycentric(glb.attributes["POSITION"][corners], np.array(si.p).T)
+    at = {name: np.einsum("nk,nkc->nc", weights, rows[corners]) for name, rows in glb.attributes.items()}
 
-    def __init__(self, path):
-        content = path.read_bytes()
-        end = 20 + struct.unpack("<I", content[12:16])[0]
-        self.tree, self.binary = json.loads(content[20:end]), content[end + 8 :]
-        ((primitive,),), (self.material,) = (mesh["primitives"] for mesh in self.tree["meshes"]), self.tree["materials"]
-        self.faces = self.array(primitive["indices"], "<u4").reshape(-1, 3)
-        self.attributes = {name: self.array(index, "<f4") for name, index in primitive["attributes"].items()}
-        self.images = [iio.imread(self.view(image)) / 255 for image in self.tree["images"]]
+    def read(texture):
+        image = glb.image(texture)
+        place = at["TEXCOORD_0"].T[::-1] * len(image) - 0.5
+        return np.column_stack([map_coordinates(plane, place, order=1) for plane in image.transpose(2, 0, 1)])
 
-    def view(self, user):
-        view = self.tree["bufferViews"][user["bufferView"]]
-        return self.binary[view["byteOffset"] :][: view["byteLength"]]
-
-    def array(self, index, dtype):
-        accessor = self.tree["accessors"][index]
-        return np.frombuffer(self.view(accessor), dtype).reshape(accessor["count"], -1).copy()
-
-    def image(self, texture):
-        return self.images[self.tree["textures"][texture["index"]]["source"]]
-
-    def render(self):
-        si = hits(scene_of([mesh_shape(self.attributes["POSITION"], self.faces)]))
-        corners = self.faces[np.array(si.prim_index)]
-        weights = trimesh.triangles.points_to_barycentric(self.attributes["POSITION"][corners], np.array(si.p).T)
-        at = {name: np.einsum("nk,nkc->nc", weights, rows[corners]) for name, rows in self.attributes.items()}
-
-        def read(texture):
-            image = self.image(texture)
-            place = at["TEXCOORD_0"].T[::-1] * len(image) - 0.5
-            return np.column_stack([map_coordinates(plane, place, order=1) for plane in image.transpose(2, 0, 1)])
-
-        tangent, core = at["TANGENT"][:, :3], self.material["pbrMetallicRoughness"]
-        axes = np.stack([tangent, np.cross(at["NORMAL"], tangent) * at["TANGENT"][:, 3:], at["NORMAL"]])
-        normal = trimesh.util.unitize(np.einsum("nk,knc->nc", 2 * read(self.material["normalTexture"]) - 1, axes))
-        colour = srgb_to_linear(read(core["baseColorTexture"])) * core.get("baseColorFactor", [1] * 4)[:3]
-        _, roughness, metallic = np.hsplit(read(core["metallicRoughnessTexture"]), 3)
-        square, metallic = (roughness * core.get("roughnessFactor", 1)) ** 4, metallic * core.get("metallicFactor", 1)
-        fresnel = 0.04
-        if extensions := self.material["extensions"]:
-            ior, coat = extensions["KHR_materials_ior"]["ior"], extensions["KHR_materials_specular"]
-            tint = srgb_to_linear(read(coat["specularColorTexture"])[:, :3]) * coat["specularColorFactor"]
-            fresnel = ((ior - 1) / (ior + 1)) ** 2 * tint * read(coat["specularTexture"])[:, 3:]
-        cosine = (normal @ TOWARDS_EYE).clip(0)[:, None]
-        density = square / np.pi / (cosine**2 * (square - 1) + 1) ** 2
-        facets = density / (cosine + np.sqrt(square + (1 - square) * cosine**2)) ** 2
-        dielectric = (1 - fresnel) * colour / np.pi + fresnel * facets
-        return shown(((1 - metallic) * dielectric + metallic * colour * facets) * cosine)
+    tangent, core = at["TANGENT"][:, :3], glb.material["pbrMetallicRoughness"]
+    axes = np.stack([tangent, np.cross(at["NORMAL"], tangent) * at["TANGENT"][:, 3:], at["NORMAL"]])
+    normal = trimesh.util.unitize(np.einsum("nk,knc->nc", 2 * read(glb.material["normalTexture"]) - 1, axes))
+    colour = srgb_to_linear(read(core["baseColorTexture"])) * core.get("baseColorFactor", [1] * 4)[:3]
+    _, roughness, metallic = np.hsplit(read(core["metallicRoughnessTexture"]), 3)
+    square, metallic = (roughness * core.get("roughnessFactor", 1)) ** 4, metallic * core.get("metallicFactor", 1)
+    fresnel = 0.04
+    if extensions := glb.material["extensions"]:
+        ior, coat = extensions["KHR_materials_ior"]["ior"], extensions["KHR_materials_specular"]
+        tint = srgb_to_linear(read(coat["specularColorTexture"])[:, :3]) * coat["specularColorFactor"]
+        fresnel = ((ior - 1) / (ior + 1)) ** 2 * tint * read(coat["specularTexture"])[:, 3:]
+    cosine = (normal @ TOWARDS_EYE).clip(0)[:, None]
+    density = square / np.pi / (cosine**2 * (square - 1) + 1) ** 2
+    facets = density / (cosine + np.sqrt(square + (1 - square) * cosine**2)) ** 2
+    dielectric = (1 - fresnel) * colour / np.pi + fresnel * facets
+    return shown(((1 - metallic) * dielectric + metallic * colour * facets) * cosine)
 
 
 def flip_green(glb):
@@ -140,18 +111,18 @@ GLB_PSNR = 35
 7% of a light that sRGB shows as 0.6 is 0.6 × 0.07 / 2.4 = 0.0175 there, or 35 dB."""
 
 
-def test_the_glb_looks_right_with_and_without_its_extensions(asset, truth):
-    glb = Glb(asset / "model.glb")
-    assert score(glb.render(), truth) > GLB_PSNR
+def test_the_glb_looks_right_with_and_without_its_extensions(asset, read_glb, truth):
+    glb = read_glb(asset / "model.glb")
+    assert score(render(glb), truth) > GLB_PSNR
     glb.material["extensions"] = {}
-    assert score(glb.render(), truth) > GLB_PSNR - 3  # the specular albedo, 0.2 to 1.6, is then one
+    assert score(render(glb), truth) > GLB_PSNR - 3  # the specular albedo, 0.2 to 1.6, is then one
 
 
-def test_that_rendering_notices_each_mistake_of_convention(asset, truth):
+def test_that_rendering_notices_each_mistake_of_convention(asset, read_glb, truth):
     for spoil in flip_green, flip_v, negate_tangents, zero_specular, zero_metallic:
-        glb = Glb(asset / "model.glb")
+        glb = read_glb(asset / "model.glb")
         spoil(glb)
-        assert score(glb.render(), truth) < GLB_PSNR - 5, spoil.__name__
+        assert score(render(glb), truth) < GLB_PSNR - 5, spoil.__name__
 
 
 def test_the_baked_maps_and_stock_xml_show_metal_matte_and_relief(asset, truth):
@@ -159,8 +130,8 @@ def test_the_baked_maps_and_stock_xml_show_metal_matte_and_relief(asset, truth):
     assert score(by_mitsuba(mi.load_file(str(asset / "stock.xml"))), truth) > 35
 
 
-def test_vertices_have_the_normals_that_an_importer_would_compute(asset):
-    glb = Glb(asset / "model.glb")
+def test_vertices_have_the_normals_that_an_importer_would_compute(asset, read_glb):
+    glb = read_glb(asset / "model.glb")
     positions, welded = np.unique(glb.attributes["POSITION"], axis=0, return_inverse=True)
     computed = trimesh.Trimesh(positions, welded[glb.faces], process=False).vertex_normals
     np.testing.assert_allclose(glb.attributes["NORMAL"], computed[welded], atol=1e-4)
@@ -177,13 +148,12 @@ def test_each_png_is_its_exr_and_the_specular_one_is_scaled_instead_of_clipped(a
         np.testing.assert_allclose(2 * srgb_to_linear(np.array(picture) / 255), exact("specular_albedo"), atol=0.01)
 
 
-def test_the_mtl_holds_the_finish(ball, probe_ball, tmp_path):
+def test_the_mtl_holds_the_finish(export_ball, probe_ball, tmp_path):
     def even(points):
         one = np.ones(len(points))
         return probe_ball(points)._replace(specular=one, alpha=0.25 * one, metallic=0.5 * one, matte=one)
 
-    camera, options = Camera(8, 8, np.eye(3), np.eye(4)), ExportOptions(200, 64)
-    write_asset(tmp_path, *ball, even, save=Path.touch, camera=camera, flash_intensity=1, options=options)
+    export_ball(tmp_path, even, faces=200, texture_size=64)
     lines = dict(line.split()[:2] for line in (tmp_path / "mesh.mtl").read_text().splitlines())
     found = {key: float(lines[key]) for key in ("Kd", "Ks", "Ns", "Pr", "Pm")}
     assert found == pytest.approx({"Kd": 0.9807, "Ks": 0.5, "Ns": 30, "Pr": 0.5, "Pm": 0.5 / 0.9807}, abs=2e-4)

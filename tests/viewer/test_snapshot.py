@@ -65,14 +65,16 @@ def test_an_unfinished_run_of_the_first_release_is_shown(stored, tmp_path):
     assert mesh_of(shown["Lit"]).euler_number == mesh_of(shown["Metallic"]).euler_number == 0
 
 
-def test_the_cameras_go_with_an_upright_asset(stored, tmp_path):
+def test_the_cameras_go_with_an_upright_and_sized_asset(stored, tmp_path):
     result = iron_mi.load(stored)
     result.notes = replace(result.notes, up=np.array([1.0, 0, 0]))
     gaps = []
-    for upright in False, True:
-        snapshot = WatchedRun(result.export(tmp_path, faces=300, texture_size=64, upright=upright)).read()
+    for placing in {}, {"upright": True, "size": 0.1}:
+        snapshot = WatchedRun(result.export(tmp_path, faces=300, texture_size=64, **placing)).read()
         places = snapshot.centre, snapshot.views[0].camera.camera_to_world[:3, 3]
-        gaps.append(np.linalg.norm(mesh_of(snapshot.layers["Lit"]).vertices[:, None] - places, axis=2))
+        gaps.append(
+            np.linalg.norm(mesh_of(snapshot.layers["Lit"]).vertices[:, None] - places, axis=2) / snapshot.radius
+        )
     np.testing.assert_allclose(*gaps, atol=1e-5)
     np.testing.assert_allclose(snapshot.up, [0, 1, 0], atol=1e-9)
 
