@@ -19,7 +19,7 @@ def main() -> None:
     from iron_mi.backend import activate
     from iron_mi.fitting import Choices, Job
     from iron_mi.progress import silent
-    from iron_mi.training.tuning.settings import PRESETS
+    from iron_mi.training.presets import PRESETS
 
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("ablation", choices=ABLATIONS)

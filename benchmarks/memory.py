@@ -11,9 +11,9 @@ import mitsuba as mi
 import iron_mi
 from iron_mi.backend import serial_torch
 from iron_mi.capture import load_photographs
-from iron_mi.training.scene.problem import Problem
+from iron_mi.training.preparation import prepare
+from iron_mi.training.presets import PRESETS
 from iron_mi.training.trainer import Trainer
-from iron_mi.training.tuning.settings import PRESETS
 
 
 def resident() -> float:
@@ -38,9 +38,10 @@ def main() -> None:
     if args.capture:
         capture = iron_mi.read_capture(args.capture)
         photographs = load_photographs(capture, iron_mi.CaptureOptions())
-        trainer = Trainer(Problem(capture, photographs, range(len(capture.views)), PRESETS["default"]))
+        settings = PRESETS["default"]
+        trainer = Trainer(prepare(capture, photographs, range(len(capture.views)), settings), settings)
         with serial_torch():
-            trainer.run(after_step=lambda _: figures["steps"].append(resident()))
+            trainer.run(after_round=lambda _: figures["steps"].append(resident()))
     print(json.dumps(figures | {"steps": figures["steps"][::50]}))
 
 

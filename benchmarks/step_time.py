@@ -10,9 +10,9 @@ import drjit as dr
 
 from iron_mi.backend import activate, serial_torch
 from iron_mi.capture import CaptureOptions, load_photographs, read_capture
-from iron_mi.training.scene.problem import Problem
+from iron_mi.training.preparation import prepare
+from iron_mi.training.presets import PRESETS, Preset
 from iron_mi.training.trainer import STAGES, Trainer
-from iron_mi.training.tuning.settings import PRESETS, Preset
 
 TIMED_ROUNDS: dict[Preset, int] = {"default": 15, "paper": 1}
 
@@ -25,10 +25,10 @@ def main() -> None:
     activate()
     for preset, rounds in TIMED_ROUNDS.items():
         with serial_torch(preset != "paper"), dr.scoped_set_flag(dr.JitFlag.KernelHistory):
-            problem = Problem(capture, photographs, range(len(capture.views)), PRESETS[preset])
-            trainer, steps = Trainer(problem), PRESETS[preset].round_steps
-            for kind in STAGES:
-                stage, warm = kind(trainer.studio, trainer.optimiser), min(rounds, 6)
+            problem = prepare(capture, photographs, range(len(capture.views)), PRESETS[preset])
+            trainer, steps = Trainer(problem, PRESETS[preset]), PRESETS[preset].descent.round_steps
+            for index in range(STAGES):
+                stage, warm = trainer.new_stage(index), min(rounds, 6)
                 for number in range(warm + rounds):
                     if number == warm:
                         dr.kernel_history_clear()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import drjit as dr
@@ -23,6 +24,22 @@ AOVS = {
     "depth": "T", "normal": "XYZ", "diffuse": "RGB", "specular": "RGB", "roughness": "T", "metallic": "T",
     "matte": "T", "edge": "T",
 }  # fmt: skip
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """What only a fit chooses. `mi.render` uses these defaults."""
+
+    newton_steps: int = 1
+    """From the proxy mesh to the true surface, before the one that is differentiated."""
+    soft_shadows: bool = False
+    """Whether the flash has a size, as a real one does."""
+    shadow_gradients: bool = True
+    """Whether shadows on the shapes give the flash's offset a gradient."""
+    least_bounce_alpha: float = 0.0
+    """Path regularisation: the least roughness after the first bounce."""
+    edge_inset: float = 0.0
+    """Draws each edge this many samples inside where it lies."""
 
 
 class Flash(mi.CppADIntegrator):
@@ -71,13 +88,6 @@ class Flash(mi.CppADIntegrator):
         if search.walk_steps < 0:
             raise InputError("flash", f"walk_steps is {search.walk_steps}", "Choose 0 or more.")
         self.search = search if props.get("edges", True) else None
-        self.newton_steps = 1
-        """From the proxy mesh to the true surface, before the one that is differentiated."""
-        self.soft_shadows = False
-        """Whether the flash has a size, as a real one does."""
-        self.least_bounce_alpha = 0.0
-        self.shadow_gradients = True
-        """Whether shadows on the shapes have a say in where the flash is."""
         self.aovs = [name.strip() for name in props.get("aovs", "").split(",") if name.strip()]
         if unknown := [name for name in self.aovs if name not in AOVS]:
             raise InputError("flash", f"there is no AOV {unknown[0]!r}", f"Choose from {', '.join(AOVS)}.")
@@ -87,9 +97,12 @@ class Flash(mi.CppADIntegrator):
 
     render, render_backward, render_forward = base.render, base.render_backward, base.render_forward
 
-    def render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None = None) -> Rendered:
-        world, image = World(scene, support, self.least_bounce_alpha), Rendered(tiles.size, len(self.aov_names()))
-        visible = Visibility(world, tiles, self.search)
+    def render_tiles(
+        self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None = None,
+        options: FitOptions = FitOptions(),
+    ) -> Rendered:  # fmt: skip
+        world, image = World(scene, support, options.least_bounce_alpha), Rendered(tiles.size, len(self.aov_names()))
+        visible = Visibility(world, tiles, self.search and replace(self.search, inset=options.edge_inset))
         for part in world.parts(visible.hit):
             on_ground = part is world.ground
             mask = ~visible.hit.is_valid() if on_ground else part.holds(visible.hit, None)
@@ -98,15 +111,15 @@ class Flash(mi.CppADIntegrator):
             sample, ray, weight = visible.rays(lanes)
             hit = lanes.of(visible.hit)
             surface = part.surface(
-                ray, hit, self.newton_steps, lanes.active & (part.holds(hit, ray) if on_ground else True)
+                ray, hit, options.newton_steps, lanes.active & (part.holds(hit, ray) if on_ground else True)
             )
             light = self.light.resolve(world.first_bridge, dr.width(sample), surface.active)
             if on_ground:
                 image.add_ground(surface, light, world.reaches, tiles, sample, weight, seed)
                 continue
             flash = tiles.flash(tiles.locate(sample)[0], light.offset)
-            offset = light.offset if self.shadow_gradients else dr.detach(light.offset)
-            lit = flash_visibility(world.reaches, tiles, sample, surface, offset, seed, self.soft_shadows)
+            offset = light.offset if options.shadow_gradients else dr.detach(light.offset)
+            lit = flash_visibility(world.reaches, tiles, sample, surface, offset, seed, options.soft_shadows)
             colour = lit * surface.lit_from(flash) * light.intensity
             if self.bounces or light.ambient is not None:
                 with dr.suspend_grad():
@@ -114,7 +127,7 @@ class Flash(mi.CppADIntegrator):
                 colour += bounced_radiance(gathered, surface, light)
             image.add(colour, self._aov_values(surface, weight), weight, sample, surface.active)
             if surface.shading is not None:
-                image.seen = ShadedPoints(surface.si.p, surface.shading, surface.active, hit.prim_index)
+                image.shaded = ShadedPoints(surface.si.p, surface.shading, surface.active, hit.prim_index)
         return image
 
     def sample(

@@ -21,7 +21,7 @@ GUIDE_SHARPNESS = 0.7
 """A softer copy of the density proposes the samples, so that they cover its tails."""
 SHARPEST_GUIDE = 250.0
 """The cached grid is too coarse to place samples more closely than this sharpness does."""
-FAINTEST = 4e-3
+MIN_OPACITY = 4e-3
 """An opacity below this is not worth a sample."""
 
 
@@ -72,7 +72,12 @@ class FlashVolume(mi.CppADIntegrator):
     def sample(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("flash_volume", "another integrator cannot wrap it", "Render with it alone, or wrap flash.")
 
-    def render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None = None) -> Rendered:
+    def render_tiles(
+        self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None = None,
+        sharpness: mi.Float | None = None,
+    ) -> Rendered:  # fmt: skip
+        """A fit gives the `sharpness` of each step."""
+        sharpness = self.sharpness if sharpness is None else sharpness
         everything = scene.shapes()
         shapes = [shape for shape in everything if hasattr(shape, "bridge")]
         if len(shapes) != 1:
@@ -86,12 +91,12 @@ class FlashVolume(mi.CppADIntegrator):
         tile, cell = tiles.locate(sample)
         ray, (near, far) = tiles.ray(tile, mi.Point2f(cell) + 0.5), tiles.span(tile, mi.Point2f(cell) + 0.5)
         with dr.suspend_grad():
-            guide = dr.minimum(GUIDE_SHARPNESS * self.sharpness, SHARPEST_GUIDE)
+            guide = dr.minimum(GUIDE_SHARPNESS * sharpness, SHARPEST_GUIDE)
             marcher = Marcher(shapes[0].distance_values(), bridge, guide)
             _, opacity, start = marcher.march(ray, near, far, mi.Float(1), mi.Bool(True))
             dr.schedule(opacity, start)
-        if (rays := tiles.select(opacity > FAINTEST)) is not None:
-            self._add_volume(image, bridge, marcher, tiles, rays, (start, far + 0 * start, opacity), seed)
+        if (rays := tiles.select(opacity > MIN_OPACITY)) is not None:
+            self._add_volume(image, bridge, marcher, tiles, rays, (start, far + 0 * start, opacity), sharpness, seed)
         if tiles.clip[0]:  # what lies before the near plane is unseen, but still stops the flash
             with dr.suspend_grad():
                 lit = 1 - marcher.march(ray, mi.Float(0), near, mi.Float(1), mi.Bool(True))[1]
@@ -99,7 +104,7 @@ class FlashVolume(mi.CppADIntegrator):
         if support is not None:
             behind = 1 - image.opacity
             ground = Ground(support)
-            surface = ground.surface(ray, None, 0, ground.holds(None, ray) & (behind > FAINTEST))
+            surface = ground.surface(ray, None, 0, ground.holds(None, ray) & (behind > MIN_OPACITY))
 
             def reaches(origin: mi.Point3f, target: mi.Point3f, active: mi.Bool) -> mi.Float:
                 """What hides a point from both the lens and the flash must count once."""
@@ -122,14 +127,14 @@ class FlashVolume(mi.CppADIntegrator):
 
     def _add_volume(
         self, image: Rendered, bridge: Bridge, marcher: Marcher, tiles: Tiles, rays: Lanes,
-        spans: tuple[mi.Float, mi.Float, mi.Float], seed: mi.UInt32,
+        spans: tuple[mi.Float, mi.Float, mi.Float], sharpness: mi.Float, seed: mi.UInt32,
     ) -> None:  # fmt: skip
         """`spans` has each ray's start, end and opacity."""
         lane = dr.arange(mi.UInt32, dr.width(rays.index) * self.samples)
         sample, rank = take(rays.index, lane // self.samples), lane % self.samples
         start, end, opacity = (take(part, sample) for part in spans)
         tile, cell = tiles.locate(sample)
-        ray, active = tiles.ray(tile, mi.Point2f(cell) + 0.5), opacity > FAINTEST
+        ray, active = tiles.ray(tile, mi.Point2f(cell) + 0.5), opacity > MIN_OPACITY
         with dr.suspend_grad():
             quantile = dr.minimum((rank + tiles.random(sample, seed)[0].next_float32()) / (self.samples - 1), 1)
             depth = marcher.march(ray, start, end, quantile * opacity, active)[0]
@@ -140,8 +145,8 @@ class FlashVolume(mi.CppADIntegrator):
         if self.shading == "brdf":
             light = self.light.resolve(bridge, dr.width(lane), active)
             colour = self._lit(point, ray, tiles.flash(tile, light.offset), fill, shading, light)
-        image.add(colour, [], neus_weights(distance * self.sharpness, lane, self.samples), sample, active)
-        image.seen = ShadedPoints(point, shading, active)
+        image.add(colour, [], neus_weights(distance * sharpness, lane, self.samples), sample, active)
+        image.shaded = ShadedPoints(point, shading, active)
 
     def _lit(
         self,

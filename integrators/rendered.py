@@ -15,7 +15,7 @@ from iron_mi.plugins.bridge import Shading
 
 
 class ShadedPoints(NamedTuple):
-    """The points of a neural shape that were shaded, in the order of their samples. A fit puts its priors on them."""
+    """The points of a neural shape that were shaded, in the order of their samples. A fit regularises them."""
 
     point: mi.Point3f
     shading: Shading
@@ -30,7 +30,7 @@ class Rendered:
         """Red, green, blue, the shapes' opacity, and the AOVs."""
         self.ground = dr.zeros(mi.Float, samples)
         """How much of each sample the support fills."""
-        self.seen: ShadedPoints | None = None
+        self.shaded: ShadedPoints | None = None
 
     @property
     def opacity(self) -> mi.Float:

@@ -26,20 +26,23 @@ from iron_mi.notes import FittedView, Notes, Training
 from iron_mi.pictures import write_png
 from iron_mi.progress import Reporter, reporting
 from iron_mi.reconstruction import Reconstruction
+from iron_mi.runs.checkpoint import CheckpointFile
 from iron_mi.runs.folder import RunFolder, locked
 from iron_mi.runs.identity import digest, input_identity
 from iron_mi.runs.preview import preview
 from iron_mi.runs.thumbnails import write_thumbnails
 from iron_mi.training.alignment import align
+from iron_mi.training.preparation import prepare
+from iron_mi.training.presets import PRESETS, Preset, Settings
 from iron_mi.training.randomness import seeded
-from iron_mi.training.scene.problem import Problem
-from iron_mi.training.scene.view_errors import Audit
+from iron_mi.training.scene.outliers import ViewErrors
+from iron_mi.training.stages.base import Stage
 from iron_mi.training.stages.surface import SurfaceStage
 from iron_mi.training.trainer import Trainer
-from iron_mi.training.tuning.schedule import LEAST_TRAINING
-from iron_mi.training.tuning.settings import PRESETS, Preset, Settings
 
 PREVIEW_SECONDS = 20.0
+MIN_TRAINING = 0.3
+"""The share of a time limit that training gets even if solving the cameras has used it all."""
 
 
 def fit(
@@ -131,8 +134,8 @@ class Job:
                 warnings.append("There is no support to keep: none was found under the object.")
             for warning in warnings:
                 self.report(f"Warning: {warning}")
-            if doubt := folder.begin(self._identity(capture, photographs)):
-                self.report(f"Warning: {doubt}")
+            if caveat := folder.begin(self._identity(capture, photographs)):
+                self.report(f"Warning: {caveat}")
             write_thumbnails(folder.thumbnails, capture, photographs)
 
             with serial_torch(self.settings.fields.kind == "grid"):
@@ -151,7 +154,7 @@ class Job:
         return findings.result
 
     def _as_begun(self, folder: RunFolder, capture: Capture) -> Capture:
-        """An unfinished fit keeps its bounds and its networks, which another release may have chosen."""
+        """An unfinished fit keeps its bounds and its fields, which another release may have chosen."""
         if (earlier := folder.earlier()) is None:
             return capture
         self.settings = replace(self.settings, fields=replace(earlier.fields, metals=self.settings.fields.metals))
@@ -170,11 +173,13 @@ class Job:
             result = Reconstruction(folder.reconstruction)
             stage = align(result.model, capture, photographs, views, self.settings)
             stage.problem.trusted[[place for place, view in enumerate(result.notes.views) if view.left_out]] = False
-            audit = stage.audit()
+            errors = stage.view_errors()
         else:
-            stage, audit = self._train(folder, capture, photographs, views)
+            stage, errors = self._train(folder, capture, photographs, views)
         self.report("Scoring", 0)
-        return review(Reconstruction(folder.reconstruction), stage, audit, capture, photographs, held, warnings)
+        return review(
+            Reconstruction(folder.reconstruction), stage, errors, capture, photographs, held, self.settings, warnings
+        )
 
     def _photograph(self, folder: RunFolder) -> Path:
         """Simulate a capture of the scene, or find the one that an interrupted fit made of it."""
@@ -198,40 +203,40 @@ class Job:
 
     def _train(
         self, folder: RunFolder, capture: Capture, photographs: Photographs, views: list[int]
-    ) -> tuple[SurfaceStage, Audit]:
+    ) -> tuple[SurfaceStage, ViewErrors]:
         self.report("Preparing", 0)
         with seeded(self.choices.seed):
-            problem = Problem(capture, photographs, views, self.settings)
-            trainer = Trainer(problem, self.choices.seed, folder.checkpoint)
+            problem = prepare(capture, photographs, views, self.settings)
+            trainer = Trainer(problem, self.settings, self.choices.seed, CheckpointFile(folder.checkpoint))
         if trainer.fraction_done:
             self.report(f"Resuming at {trainer.fraction_done:.0%}.")
         shown = -math.inf
 
-        def show(integrator: object) -> None:
+        def show(stage: Stage) -> None:
             with suppress(InputError, OSError):  # a picture viewer may be holding it
-                write_png(folder.preview, preview(trainer.studio, integrator))
+                write_png(folder.preview, preview(stage))
 
-        def after_step(trainer: Trainer) -> None:
+        def after_round(stage: Stage) -> None:
             nonlocal shown
             self.report("Fitting", trainer.fraction_done)
             if time.monotonic() - shown > PREVIEW_SECONDS:
-                show(trainer.stage.integrator)
+                show(stage)
                 shown = time.monotonic()
 
-        trainer.run(self._training_seconds(trainer), after_step)
+        trainer.run(self._training_seconds(trainer), after_round)
         stage = trainer.surface_stage()
-        audit, model = stage.audit(), problem.model
-        model.notes = self._notes(capture, trainer, audit).to_json()
+        errors, model = stage.view_errors(), problem.model
+        model.notes = self._notes(capture, trainer, errors).to_json()
         if self.keep_support and problem.support is not None:
             problem.support.join(model := deepcopy(model))
         save_model(model, folder.reconstruction)
-        show(stage.integrator)
-        return stage, audit
+        show(stage)
+        return stage, errors
 
-    def _notes(self, capture: Capture, trainer: Trainer, audit: Audit) -> Notes:
+    def _notes(self, capture: Capture, trainer: Trainer, errors: ViewErrors) -> Notes:
         problem, settings, position = trainer.problem, self.settings, trainer.position
         names, cameras = [capture.views[index].name for index in problem.pixels.views], problem.rig.refined()
-        columns = problem.rig.gains().T, audit.error, audit.uncovered, ~problem.trusted
+        columns = problem.rig.gains().T, errors.error, errors.uncovered, ~problem.trusted
         views = tuple(map(FittedView, names, cameras, *(column.tolist() for column in columns)))
         sizes = settings.surface.max_depth, settings.mesh_resolution, settings.faces, settings.texture_size
         training = Training(position.steps, position.seconds, position.losses, position.recoveries)
@@ -244,5 +249,5 @@ class Job:
             return None
         total = 60 * self.choices.minutes
         spent = time.monotonic() - self.started + sum(trainer.position.seconds)
-        least = LEAST_TRAINING * total * (1 - trainer.fraction_done)
+        least = MIN_TRAINING * total * (1 - trainer.fraction_done)
         return max(total - spent - self.settings.finishing_seconds, least)

@@ -162,7 +162,19 @@ def urchin() -> list[Piece]:
     return [Piece(ring(u, 0.7 * np.sin(v), 0.55 * np.cos(v)), (0.76, 0.55, 0.4), 0.95, 0, normal)]
 
 
-MODELS = {"flask": flask, "radio": radio, "cushion": cushion, "top": top, "urchin": urchin}
+def dish() -> list[Piece]:
+    """A plain, pale concavity in a glossy blue rim. The matte red outside has ribs in its normal map."""
+    inside = [(0, 0.02), (0.2, 0.04), (0.37, 0.11), (0.5, 0.22)]
+    outside = [(0.6, 0.22), (0.68, 0.1), (0.68, -0.1), (0.55, -0.3), (0, -0.36)]
+    down, across = texel_places()
+    zones = [down < 0.33, down < 0.48]
+    slope = 0.4 * np.sin(2 * np.pi * 32 * across) * ((down > 0.48) & (down < 0.7))
+    normal = np.concatenate([slope, np.zeros_like(slope), np.sqrt(1 - slope**2)], -1)
+    colour = np.select(zones, [np.array([0.75, 0.72, 0.62]), np.array([0.2, 0.35, 0.65])], [0.7, 0.3, 0.2])
+    return [Piece(turned(inside + outside), colour, np.select(zones, [0.55, 0.35], 0.7), 0, normal)]
+
+
+MODELS = {"dish": dish, "flask": flask, "radio": radio, "cushion": cushion, "top": top, "urchin": urchin}
 
 
 def piece_mesh(points: np.ndarray, top: float, height: float) -> trimesh.Trimesh:

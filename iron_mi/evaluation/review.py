@@ -23,9 +23,9 @@ from iron_mi.reconstruction import Reconstruction
 from iron_mi.rendering import Renderer, turntable
 from iron_mi.training.alignment import align
 from iron_mi.training.data.tiling import Tiling
-from iron_mi.training.scene.view_errors import Audit
+from iron_mi.training.presets import Settings
+from iron_mi.training.scene.outliers import ViewErrors
 from iron_mi.training.stages.surface import SurfaceStage
-from iron_mi.training.tuning.settings import Settings
 
 SHOWN_VIEWS, SHOWN_SIDE = 3, 448
 SIDE_STEP = 64
@@ -81,16 +81,16 @@ def _title(source: Path, run: Path) -> str:
 
 
 def review(
-    result: Reconstruction, stage: SurfaceStage, audit: Audit, capture: Capture, photographs: Photographs,
-    held: Sequence[int], warnings: list[str],
+    result: Reconstruction, stage: SurfaceStage, errors: ViewErrors, capture: Capture, photographs: Photographs,
+    held: Sequence[int], settings: Settings, warnings: list[str],
 ) -> Findings:  # fmt: skip
-    """`stage` renders the fitted views, and `audit` has scored them."""
-    studio, problem = stage.studio, stage.problem
-    names, verdict = [capture.views[index].name for index in problem.pixels.views], judge(studio, audit)
-    warnings = [*warnings, *[verdict.sentence] * (verdict.grade == "poor"), *cautions(studio, audit, names)]
-    columns = audit.error, -10 * (audit.squared + 1e-12).log10(), audit.uncovered, ~problem.trusted
+    """`stage` renders the fitted views, and `errors` are theirs."""
+    scene, problem = stage.scene, stage.problem
+    names, verdict = [capture.views[index].name for index in problem.pixels.views], judge(scene, errors)
+    warnings = [*warnings, *[verdict.sentence] * (verdict.grade == "poor"), *cautions(scene, errors, names)]
+    columns = errors.error, -10 * (errors.squared + 1e-12).log10(), errors.uncovered, ~problem.trusted
     scores = list(map(ViewScore, names, *(column.tolist() for column in columns)))
-    findings = Findings(result, capture, problem.settings, verdict, warnings, unseen_parts(studio, result.up), scores)
+    findings = Findings(result, capture, settings, verdict, warnings, unseen_parts(scene, result.up), scores)
 
     used = sorted(
         (view for view, score in enumerate(scores) if not score.left_out), key=lambda view: scores[view].error
@@ -104,7 +104,7 @@ def review(
         "fitted_ssim_object": _object_scores(findings.comparisons)[1],
     }
     if held:
-        aligned = align(problem.model, capture, photographs, held, problem.settings, problem)
+        aligned = align(problem.model, capture, photographs, held, settings, problem)
         whole = [_compare(aligned, view, "", whole=True) for view in range(len(held))]
         findings.metrics["holdout_psnr_object"], findings.metrics["holdout_ssim_object"] = _object_scores(whole)
         findings.comparisons.append(_compare(aligned, 0, f"{capture.views[held[0]].name} (held out)"))
@@ -117,20 +117,20 @@ def review(
 @torch.no_grad()
 def _compare(stage: SurfaceStage, view: int, name: str, whole: bool = False) -> Comparison:
     """The square round the object. `whole` takes every pixel through the filter, and no layers."""
-    studio, problem = stage.studio, stage.problem
+    scene, problem = stage.scene, stage.problem
     projection, size = problem.rig.projections()[view], problem.pixels.size[:, view, None]
-    image = projection[:, :3] @ studio.shape.unit_vertices[:, ::16] + projection[:, 3:]
+    image = projection[:, :3] @ scene.shape.unit_vertices[:, ::16] + projection[:, 3:]
     low, high = torch.minimum(((image[:2] / image[2] + 1) * size / 2).clamp(min=0), size).aminmax(dim=1)
     span = int((high - low).max()) + 16
     if whole:
         side = -(-span // SIDE_STEP) * SIDE_STEP
-        tiling = Tiling.filtered(side, stage.settings.pixel_filter, studio.memory, size.device)
+        tiling = Tiling.filtered(side, stage.options.pixel_filter, scene.memory, size.device)
     else:
         tiling = Tiling(SHOWN_SIDE, stride=-(-span // SHOWN_SIDE))
-    integrator = stage.new_integrator(aovs="" if whole else "normal,diffuse,roughness,metallic")
-    shot = studio.shoot(integrator, tiling, size.new_tensor([view]), ((low + high) // 2).long()[:, None])
-    valid = mi.Float(shot.targets.valid)
-    rows = to_torch([*(shot.targets.colour * valid), *(shot.colour * valid), shot.opacity * valid, *shot.aovs])
+    renderer = stage.new_renderer(aovs="" if whole else "normal,diffuse,roughness,metallic")
+    batch = scene.render_detached(renderer, tiling, size.new_tensor([view]), ((low + high) // 2).long()[:, None])
+    valid = mi.Float(batch.targets.valid)
+    rows = to_torch([*(batch.targets.colour * valid), *(batch.colour * valid), batch.opacity * valid, *batch.aovs])
     planes = rows.T.view(tiling.pixels, tiling.pixels, -1).cpu().numpy()
     margin = max(tiling.pixels - span // tiling.stride, 0) // 2 * (not whole)
     planes = planes[margin : tiling.pixels - margin, margin : tiling.pixels - margin]

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from iron_mi.fields.sdf import length
-from iron_mi.training.init.materials import lines_of_sight, observe
-from iron_mi.training.scene.scene import Studio
-from iron_mi.training.scene.view_errors import Audit
+from iron_mi.training.scene.observations import lines_of_sight, observe
+from iron_mi.training.scene.outliers import ViewErrors
+from iron_mi.training.scene.scene import TrainingScene
 
 POOR_ERROR, FAILED_ERROR = 0.18, 0.4
 """Of the mean relative error. docs/results.md has those of good fits."""
@@ -33,13 +33,13 @@ class Verdict(NamedTuple):
         return self.sentence if self.grade == "failed" else None
 
 
-def judge(studio: Studio, audit: Audit) -> Verdict:
-    trusted = studio.problem.trusted
-    error, uncovered = audit.error[trusted].mean().item(), audit.uncovered[trusted].mean().item()
+def judge(scene: TrainingScene, errors: ViewErrors) -> Verdict:
+    trusted = scene.problem.trusted
+    error, uncovered = errors.error[trusted].mean().item(), errors.uncovered[trusted].mean().item()
     differs = f"it differs from its own photographs by {error:.0%} of their brightness"
     if not error < FAILED_ERROR:
         return Verdict("failed", f"The fit failed: {differs}. {CHECK}")
-    if share_at_bounds(studio) > 0.5:
+    if share_at_bounds(scene) > 0.5:
         return Verdict("failed", f"The fit failed: the surface swelled to fill the bounds. {CHECK}")
     faults = [differs] * (error > POOR_ERROR)
     faults += [f"it leaves {uncovered:.0%} of the object's pixels uncovered"] * (uncovered > POOR_UNCOVERED)
@@ -49,21 +49,21 @@ def judge(studio: Studio, audit: Audit) -> Verdict:
     return Verdict("good", f"This is a good fit: {differs}.")
 
 
-def share_at_bounds(studio: Studio) -> float:
-    return (length(studio.shape.unit_vertices) > 0.98).float().mean().item()
+def share_at_bounds(scene: TrainingScene) -> float:
+    return (length(scene.shape.unit_vertices) > 0.98).float().mean().item()
 
 
-def _spread_points(studio: Studio) -> tuple[torch.Tensor, torch.Tensor]:
-    vertices, normals, _ = studio.shape.arrays()
-    step, like = len(vertices) // POINTS + 1, studio.problem.points
+def _spread_points(scene: TrainingScene) -> tuple[torch.Tensor, torch.Tensor]:
+    vertices, normals, _ = scene.shape.arrays()
+    step, like = len(vertices) // POINTS + 1, scene.problem.points
     return like.new_tensor(vertices[::step].T), like.new_tensor(normals[::step].T)
 
 
-def unseen_parts(studio: Studio, up: np.ndarray) -> dict[str, float]:
+def unseen_parts(scene: TrainingScene, up: np.ndarray) -> dict[str, float]:
     """The share of the surface that no photograph shows, by where it lies."""
-    points, normals = _spread_points(studio)
+    points, normals = _spread_points(scene)
     unseen, rising = (
-        ~lines_of_sight(studio, points, normals).any(0),
+        ~lines_of_sight(scene, points, normals).any(0),
         normals.new_tensor(up / np.linalg.norm(up)) @ normals,
     )
     places = {"underside": rising < -0.5, "sides and hollows": rising.abs() <= 0.5, "upward faces": rising > 0.5}
@@ -71,9 +71,9 @@ def unseen_parts(studio: Studio, up: np.ndarray) -> dict[str, float]:
     return {name: share for name, share in shares.items() if share > NOTABLE_SHARE}
 
 
-def light_stands_still(studio: Studio) -> bool:
+def light_stands_still(scene: TrainingScene) -> bool:
     """Whether points look as bright from every side."""
-    seen = observe(studio, *_spread_points(studio))
+    seen = observe(scene, *_spread_points(scene))
     cosine = seen.degrees.deg2rad().cos()
     brightness = (seen.reflected.mean(0) * cosine).clamp(min=1e-3).log()
     x, y = (value - value.nanmean(0) for value in (cosine.log().where(brightness.isfinite(), torch.nan), brightness))
@@ -86,8 +86,8 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED} more" if len(names) > NAMED else "")
 
 
-def cautions(studio: Studio, audit: Audit, names: Sequence[str]) -> list[str]:
-    found, left_out, unlit = [], ~studio.problem.trusted, audit.unlit()
+def cautions(scene: TrainingScene, errors: ViewErrors, names: Sequence[str]) -> list[str]:
+    found, left_out, unlit = [], ~scene.problem.trusted, errors.unlit()
     causes = (
         (unlit, "the flash did not fire"),
         (~unlit, "they disagree with the rest, as a wrong camera or a hand would"),
@@ -95,8 +95,8 @@ def cautions(studio: Studio, audit: Audit, names: Sequence[str]) -> list[str]:
     for which, cause in causes:
         if chosen := [names[view] for view in (left_out & which).nonzero().flatten().tolist()]:
             found.append(f"These photographs were left out of the fit, because {cause}: {_listed(chosen)}.")
-    if light_stands_still(studio):
+    if light_stands_still(scene):
         found.append("The light does not seem to move with the camera. Turn the flash or torch on, and dim the room.")
-    if 0.1 < share_at_bounds(studio) <= 0.5:
+    if 0.1 < share_at_bounds(scene) <= 0.5:
         found.append("The bounds cut off much of the object. If that is not its stand, raise --radius.")
     return found

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from iron_mi.fields import spline_kernels as kernels
-from iron_mi.fields.stencil import AXES, VALUE, Order, Splines
+from iron_mi.fields.allocation import large_zeros
+from iron_mi.fields.stencil import AXES, BLOCK, VALUE, Order, Splines
 
+FLAGS_PER_WORD = 8
 PRIVATE_SCATTER_LIMIT = 1 << 19
 """Levels that end within this many floats are accumulated per thread, and the rest atomically."""
 
@@ -39,8 +41,7 @@ class GridEncoding(nn.Module):
         self.dimensions, self.in_cells = dimensions, in_cells
         self.active = len(resolutions)
         self.touched: Tensor | None = None
-        """A flag for each `BLOCK` of floats. An optimiser that sets it has gradients added to `table.grad`
-        directly, sparing a dense temporary, and the blocks that they reach flagged."""
+        """See `sparse_gradient`."""
         self.starts = [0]
         layout = []
         for resolution, limit in zip(resolutions, max_rows, strict=True):
@@ -53,6 +54,23 @@ class GridEncoding(nn.Module):
             self.starts.append(self.starts[-1] + min(-(-(side**dimensions) // 16) * 16, limit))  # whole cache lines
         self.register_buffer("layout", torch.tensor(layout, dtype=torch.int32), persistent=False)
         self.table = nn.Parameter(torch.zeros(self.starts[-1], features))
+
+    def sparse_gradient(self) -> tuple[Tensor, Tensor]:
+        """`table.grad`, and a flag for each `BLOCK` of its floats that a gradient has reached.
+
+        From the first call on, gradients are added in place, which spares a dense temporary.
+        """
+        table, device = self.table, self.table.device
+        if self.touched is None or table.grad is None:
+            table.data = large_zeros(table.shape, device).copy_(table.data)
+            table.grad = large_zeros(table.shape, device)
+            words = torch.zeros(-(-table.numel() // (BLOCK * FLAGS_PER_WORD)), dtype=torch.int64, device=device)
+            self.touched = words.view(torch.bool)
+        return table.grad, self.touched
+
+    def read_levels(self, count: int) -> None:
+        """Leave out all but the coarsest `count`."""
+        self.active = count
 
     def splines(self, first: int, last: int) -> Splines:
         layout = kernels.shared(self.layout[first:last].clone())

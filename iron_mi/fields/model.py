@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from iron_mi.fields.config import FieldConfig
@@ -35,14 +36,14 @@ class Surface(NamedTuple):
 class Model(nn.Module):
     """The fields live in the unit ball; `centre` and `radius` place that in the input's frame."""
 
-    def __init__(self, config: FieldConfig | None = None) -> None:
+    def __init__(self, config: FieldConfig | None = None, centre: ArrayLike = (0, 0, 0), radius: float = 1.0) -> None:
         super().__init__()
         self.config = config = config or FieldConfig()
         self.sdf = GridSDF(config) if config.kind == "grid" else PaperSDF(config)
         on_grid = GridMaterials if config.materials == "general" else PlasticMaterials
         self.materials = on_grid(config) if config.kind == "grid" else PaperMaterials(config)
         self.lighting = Lighting()
-        self.centre, self.radius = np.zeros(3), 1.0
+        self.centre, self.radius = np.array(centre, float), float(radius)
         self.notes: dict[str, Any] = {}
         """JSON that the fit leaves for rendering and export."""
 
@@ -79,8 +80,8 @@ class Model(nn.Module):
     def slide(self, points: Tensor, direction: Tensor | None = None) -> tuple[Tensor, Local]:
         """x − d·S(x) / (d·∇S): one Newton step onto the zero set, and its derivative in the weights.
 
-        `direction` is a unit ray direction for an interior point (the paper's equation 3), or None to
-        move along the normal, as an edge point does (equation 4).
+        `direction` is a unit ray direction for an interior point (the paper's equation 4), or None to
+        move along the normal, as an edge point does (equation 5).
         """
         fixed = points.detach()
         local = self.sdf.local(fixed)

@@ -44,11 +44,11 @@ class _Jet(NamedTuple):
 
 
 class FusedFields:
-    def __init__(self, model: Model, memory: Memory) -> None:
+    def __init__(self, model: Model, memory: Memory, learns: bool = False) -> None:
         assert isinstance(model.sdf, GridSDF) and isinstance(model.materials, GridMaterials)
         self.radius, self.materials = model.sdf.initial_radius, model.materials
         grids = model.sdf.grid, model.materials.grid, model.materials.palette, model.lighting.fill
-        self.tables = self.sdf, self.material, self.palette, self.fill = [Table(grid, memory) for grid in grids]
+        self.tables = self.sdf, self.material, self.palette, self.fill = [Table(grid, memory, learns) for grid in grids]
         self.leaf, self.floor = Leaf(memory, model.scalars), memory.share(model.sdf.floor)
 
     def scalars(self) -> mi.Float:

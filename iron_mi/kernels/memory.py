@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import drjit as dr
 import mitsuba as mi
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +14,6 @@ from iron_mi.backend import without_collection
 from iron_mi.fields.spline_kernels import finish, shared
 
 Values = TypeVar("Values", bound=tuple)
-CACHE_LINE = 64
 
 
 def plain(value: Any) -> Any:
@@ -27,15 +24,6 @@ def plain(value: Any) -> Any:
 def packet(source: Any, index: Any, size: int, active: Any = True, mode: Any = dr.ReduceMode.Auto) -> Any:
     """Row `index` of a flat array whose rows have `size` floats."""
     return dr.gather(mi.ArrayXf, mi.Float(source), index, active, mode=mode, shape=(size, dr.width(index)))
-
-
-def large_zeros(shape: Sequence[int], device: torch.device) -> Tensor:
-    """For a table that is read at random. NumPy asks the system for huge pages, which spare most page walks."""
-    if device.type != "cpu":
-        return torch.zeros(shape, device=device)
-    size = math.prod(shape)
-    room = np.zeros(size + CACHE_LINE, np.float32)
-    return torch.from_numpy(room[-room.ctypes.data % CACHE_LINE // room.itemsize :][:size]).view(*shape).to(device)
 
 
 class Shared:
@@ -92,7 +80,7 @@ class Memory:
 
 
 class Uniforms(Generic[Values]):
-    """A named tuple of numbers that may change without a new trace."""
+    """A named tuple of numbers that may change without a new trace, like a shader's uniforms."""
 
     def __init__(self, memory: Memory, kind: type[Values], device: torch.device) -> None:
         self.kind: Any = kind

@@ -25,17 +25,16 @@ class _LookUp(NamedTuple):
 
 
 class Table:
-    def __init__(self, grid: GridEncoding, memory: Memory) -> None:
-        """It can learn if an optimiser has set the grid's `touched`."""
+    def __init__(self, grid: GridEncoding, memory: Memory, learns: bool = False) -> None:
+        self.learns = learns
+        if learns:  # first, since it may move the table
+            self.gradient, self.touched = map(memory.share, grid.sparse_gradient())
         self.grid, self.values = grid, memory.share(grid.table)
         self.splines = grid.splines(0, len(grid.resolutions))._replace(in_cells=grid.in_cells)
         self.levels = memory.share(grid.layout.new_full((2,), grid.active))
         """How many are read, and how many learn."""
         memory.keep(self.splines.layout)
         self._tape: list[_LookUp] | None = None
-        self.learns = grid.touched is not None
-        if grid.touched is not None and grid.table.grad is not None:
-            self.gradient, self.touched = memory.share(grid.table.grad), memory.share(grid.touched)
 
     def open(self, read: int, learning: int) -> None:
         self.levels.tensor.copy_(torch.tensor([read, min(read, learning)]))

@@ -26,12 +26,13 @@ class Shading(NamedTuple):
 
 
 class Bridge:
-    def __init__(self, model: Model, unit_to_world: np.ndarray, anchor: mi.Float) -> None:
-        """`anchor` stands for the model's weights in Dr.Jit's graph."""
+    def __init__(
+        self, model: Model, unit_to_world: np.ndarray, anchor: mi.Float, training: FusedFields | None = None
+    ) -> None:
+        """`anchor` stands for the model's weights in Dr.Jit's graph. A fit collects the gradients of `training`."""
         self.model, self.unit_to_world, self.anchor = model, unit_to_world, anchor
         self.scale = float(abs(np.linalg.det(unit_to_world[:3, :3])) ** (1 / 3))
-        self.training: FusedFields | None = None
-        """Fields whose gradients a fit collects itself."""
+        self.training = training
         self.to_world, self.to_unit = mi.Transform4f(), mi.Transform4f()
         if not np.allclose(unit_to_world, np.eye(4), rtol=0, atol=1e-7):
             self.to_world = mi.Transform4f(unit_to_world.tolist())
@@ -40,7 +41,7 @@ class Bridge:
 
     def placed_by(self, outer: mi.Transform4f) -> Bridge:
         """The same model under one more transform, with the gradients of both."""
-        placed = Bridge(self.model, matrix_of(outer) @ self.unit_to_world, self.anchor)
+        placed = Bridge(self.model, matrix_of(outer) @ self.unit_to_world, self.anchor, self.training)
         if dr.grad_enabled(outer, self.to_world):
             placed.to_world = outer @ self.to_world
             placed.to_unit = placed.to_world.inverse()

@@ -1,23 +1,36 @@
-"""Passing a model in memory to `neural_sdf`: plugin parameters cannot hold Python objects."""
+"""Passing Python objects to `neural_sdf`: plugin parameters cannot hold them."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
 from iron_mi.errors import InputError
 from iron_mi.fields.model import Model
+from iron_mi.kernels.fields import FusedFields
 
-_models: WeakValueDictionary[int, Model] = WeakValueDictionary()
-
-
-def shape_dict(model: Model, **parameters: Any) -> dict[str, Any]:
-    """A `neural_sdf` that will share `model`, which must outlive the loading."""
-    _models[id(model)] = model
-    return {"type": "neural_sdf", "model_handle": id(model), **parameters}
+_objects: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
-def model_of(handle: int) -> Model:
-    if handle not in _models:
+@dataclass(frozen=True)
+class InFit:
+    """What a fit gives its own shape, which then lies in the unit ball instead of the input's frame."""
+
+    fields: FusedFields | None
+    """Whose gradients the fit collects itself. None crosses by `dr.wrap`."""
+    base_damping: float
+    """As in `Plastic`."""
+
+
+def shape_dict(model: Model, fit: InFit | None = None, /, **parameters: Any) -> dict[str, Any]:
+    """A `neural_sdf` that will share `model` and `fit`, which must outlive the loading."""
+    handles = {"model_handle": model} | ({"fit_handle": fit} if fit else {})
+    _objects.update({id(value): value for value in handles.values()})
+    return {"type": "neural_sdf", **{name: id(value) for name, value in handles.items()}, **parameters}
+
+
+def object_of(handle: int) -> Any:
+    if handle not in _objects:
         raise InputError("neural_sdf", "model_handle names no model in memory", "Give a filename instead.")
-    return _models[handle]
+    return _objects[handle]

@@ -85,7 +85,8 @@ class NeuralRoughPlastic(mi.BSDF):
                 "Give two positive ones that differ.",
             )
         eta = self.iors["int_ior"] / self.iors["ext_ior"] if len(self.iors) == 2 else None
-        self.plastic = Plastic(eta, distribution, props.get("nonlinear", False), props.get("sample_visible", True))
+        switches = props.get("nonlinear", False), props.get("sample_visible", True)
+        self.plastic = Plastic(eta, distribution, *switches, base_damping=props.get("fit_base_damping", 0.0))
         side = mi.BSDFFlags.FrontSide | mi.BSDFFlags.SpatiallyVarying
         self.m_components = [mi.BSDFFlags.GlossyReflection | side, mi.BSDFFlags.DiffuseReflection | side]
         self.m_flags = self.m_components[0] | self.m_components[1]

@@ -16,16 +16,16 @@ from torch import Tensor
 
 from iron_mi.backend import torch_device
 from iron_mi.errors import InputError
+from iron_mi.fields.allocation import large_zeros
 from iron_mi.fields.lattice import COARSEST, Lattice, extract_surface, in_chunks, sample_lattice
 from iron_mi.fields.model import MAX_STEP, Model
 from iron_mi.fields.sdf import length
 from iron_mi.fields.spline_kernels import shared
 from iron_mi.fields.storage import load_model
-from iron_mi.kernels.memory import large_zeros
 from iron_mi.plugins.bridge import Bridge
 from iron_mi.plugins.cameras import matrix_of, to_world_of
 from iron_mi.plugins.crossing import new_anchor
-from iron_mi.plugins.handles import model_of
+from iron_mi.plugins.handles import InFit, object_of
 from iron_mi.plugins.material_volume import Baked
 from iron_mi.plugins.rest import rest_attributes
 from iron_mi.plugins.watch import GradientWatch
@@ -75,14 +75,14 @@ class NeuralSDF(mi.Mesh):
             self.source = Path(str(mi.file_resolver().resolve(props["filename"]))).resolve()
             self.model = load_model(self.source)
         else:
-            self.model = model_of(props["model_handle"]) if "model_handle" in props else Model()
+            self.model = object_of(props["model_handle"]) if "model_handle" in props else Model()
         self.model.to(torch_device())
         self.resolution = int(props.get("resolution", 320))
         if not 16 <= self.resolution <= 1024:
             raise InputError("neural_sdf", f"resolution is {self.resolution}", "Choose 16 to 1024.")
         self.materials = Baked(self.model, props.get("material_resolution"))
         # A fit works in the fields' own frame, which no `to_world` of 32 bits would reach exactly.
-        self._in_fit = bool(props.get("unit_frame", False))
+        self._in_fit: InFit | None = object_of(props["fit_handle"]) if "fit_handle" in props else None
         self.to_world, self.watch = to_world_of(props), GradientWatch()
         self.weights = new_anchor() if self._in_fit else self.watch.anchor()
         self._build_bridge()
@@ -95,7 +95,8 @@ class NeuralSDF(mi.Mesh):
 
         self.was_given_bsdf = any(isinstance(child, mi.BSDF) for _, child in props.objects(mark_queried=False))
         if not self.was_given_bsdf:
-            props["bsdf"] = mi.load_dict({"type": "neural_roughplastic"})
+            damping = self._in_fit.base_damping if self._in_fit else 0.0
+            props["bsdf"] = mi.load_dict({"type": "neural_roughplastic", "fit_base_damping": damping})
         super().__init__(props.id() or "neural_sdf", 3, 1, props, has_vertex_normals=True)
         for bsdf in mi.traverse(self.bsdf()).hierarchy:
             if hasattr(bsdf, "worn") and bsdf.takes_fields_of(self.source):
@@ -110,7 +111,8 @@ class NeuralSDF(mi.Mesh):
             raise InputError("neural_sdf", "to_world is singular", "Give it a scale other than zero.")
         self._mirrored = determinant < 0
         frame = np.eye(4) if self._in_fit else self.model.unit_to_frame
-        self.bridge = Bridge(self.model, frame, self.weights).placed_by(self.to_world)
+        training = self._in_fit.fields if self._in_fit else None
+        self.bridge = Bridge(self.model, frame, self.weights, training).placed_by(self.to_world)
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mesh's vertices, normals and faces, each N×3."""

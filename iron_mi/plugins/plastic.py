@@ -79,13 +79,13 @@ class Plastic:
 
     def __init__(
         self, eta: float | None = DEFAULT_ETA, distribution: str = "ggx", nonlinear: bool = False,
-        sample_visible: bool = True,
+        sample_visible: bool = True, base_damping: float = 0.0,
     ) -> None:  # fmt: skip
         """With `eta` None, `at` supplies it point by point."""
         self.eta: Any = eta
         self.distribution, self.nonlinear, self.sample_visible = distribution, nonlinear, sample_visible
         self.varying = eta is None
-        self.base_damping = 0.0
+        self.base_damping = base_damping
         """The share of the base's gradient in α that is taken at a usual angle instead of at the true one."""
         tables = [coat_tables(distribution, float(n)) for n in (np.linspace(*VARYING_ETAS) if eta is None else [eta])]
         self.transmittance, self.reflectance = (
@@ -141,7 +141,7 @@ class Plastic:
         above, alpha = (cosines.incoming > 0) & (cosines.outgoing > 0), material.alpha
         cos_i, cos_o = dr.maximum(cosines.incoming, GRAZING), dr.maximum(cosines.outgoing, GRAZING)
         cos_d = dr.clip(cosines.difference, 1e-4, 1)
-        (rough, usual), head_on = self._steadied(material), head_on_reflectance(self.eta)
+        (rough, usual), head_on = self._damped(material), head_on_reflectance(self.eta)
         coated = self._through(cos_i, rough) * self._through(cos_o, rough) / (self.eta**2 * (1 - self._trapped(rough)))
         back = dr.maximum(2 * cos_d * cos_d - 1 - cos_i * cos_o, 0) / ((1 + cos_i) * (1 + cos_o))
         slant = dr.maximum((1 - cos_i) * (1 - cos_o), 1e-12) / ((1 + cos_i) * (1 + cos_o))
@@ -155,7 +155,7 @@ class Plastic:
         facets = self._density(cosines.half, alpha) * masking * cos_o / 4
         return dr.select(above, base, 0), dr.fma(material.metallic, metal - coat, coat) * dr.select(above, facets, 0)
 
-    def _steadied(self, material: Material) -> tuple[mi.Float, Any]:
+    def _damped(self, material: Material) -> tuple[mi.Float, Any]:
         """The base's α and a factor of one, which share its gradient in α as `base_damping` says."""
         alpha, still = material.alpha, dr.detach(material.alpha)
         if not self.base_damping:

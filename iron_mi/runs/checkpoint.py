@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +17,35 @@ from iron_mi.fields.model import Model
 from iron_mi.fields.storage import added_after_version_1
 from iron_mi.files import replacing
 from iron_mi.training.optim.optimiser import Optimiser
+from iron_mi.training.trainer import Position
 
 VERSION = "2"
 MODEL_WEIGHTS = "weights.model."
+STORED_NAMES = {
+    "background": "room", "per_view": "of_view", "shared": "with_camera", "texture": "sheet", "brdf": "finish",
+    "colour_scale": "level", "fixed_exposure": "steady_exposure", "initial_flash": "surveyed_flash",
+    "median_pixel": "usual_pixel", "concavity_velocity": "carving", "stage_1_shape": "confines",
+    "stereo_points": "matched", "free_points": "cleared", "scheduled": "stocktaking",
+}  # fmt: skip
+"""The parts of keys that differ from the attributes' names."""
+STORED_GRIDS = {"per_view": "room", "shared": "backdrop"}
 LARGE, ROW = 1 << 16, 16
 """In floats. A fit meets only the cells near its surface, so the rows of large tensors that are zero are left out."""
+
+
+def _key(name: str) -> str:
+    return ".".join(STORED_NAMES.get(part, part) for part in name.split("."))
 
 
 def _live_tensors(optimiser: Optimiser) -> dict[str, Tensor]:
     """Every tensor that training changes, sharing its memory."""
     problem = optimiser.problem
     parts = {"weights": problem.state_dict(), "errors": problem.errors.state()}
-    parts |= {f"grid_adam.{name}": adam.state() for name, adam in optimiser.grids.items()}
+    parts |= {f"grid_adam.{STORED_GRIDS.get(name, name)}": adam.state() for name, adam in optimiser.grids.items()}
     for name, weights in problem.named_parameters():
         if weights in optimiser.moments:
             parts[f"adam.{name}"] = optimiser.moments[weights]._asdict()
-    return {f"{part}.{name}": tensor for part, tensors in parts.items() for name, tensor in tensors.items()}
+    return {_key(f"{part}.{name}"): tensor for part, tensors in parts.items() for name, tensor in tensors.items()}
 
 
 def _stored(name: str, tensor: Tensor) -> dict[str, Tensor]:
@@ -61,40 +75,46 @@ def read_model(model: Model, file: Any) -> None:
             _read_into(tensor, file, MODEL_WEIGHTS + name)
 
 
-def save_checkpoint(path: Path, optimiser: Optimiser, position: dict[str, Any]) -> None:
-    tensors: dict[str, Tensor] = {}
-    for name, tensor in _live_tensors(optimiser).items():
-        tensors |= _stored(name, tensor.cpu().contiguous())
-    with replacing(path) as partial:
-        try:
-            save_file(tensors, partial, {"version": VERSION, "position": json.dumps(position)})
-        except SafetensorError as error:  # how safetensors reports a full disk
-            raise OSError(str(error)) from error
-
-
-def _load_version_1(file: Any, optimiser: Optimiser) -> dict[str, Any]:
-    """The model, the cameras and the errors carry over. The room and Adam's moments are learned again."""
-    problem, position = optimiser.problem, json.loads(file.metadata()["position"])
+def _read_version_1(file: Any, optimiser: Optimiser) -> None:
+    """The model, the cameras and the errors carry over. The background and Adam's moments are learned again."""
+    problem = optimiser.problem
     read_model(problem.model, file)
     for name, tensor in _live_tensors(optimiser).items():
         if name.startswith(("weights.rig.", "weights.log_sharpness", "errors.")):
             _read_into(tensor, file, name)
     problem.rig.log_exposure.sub_(problem.rig.stated_exposure)
-    return position | {"step": position["step"] - position["step"] % problem.settings.round_steps}
 
 
-def load_checkpoint(path: Path, optimiser: Optimiser) -> dict[str, Any]:
-    """Put the optimiser and its problem in the saved state, and return the position saved with it."""
-    try:
-        with safe_open(path, "pt") as file, torch.no_grad():
-            metadata = file.metadata()
-            if metadata["version"] == "1":
-                return _load_version_1(file, optimiser)
-            if metadata["version"] != VERSION:
-                raise ValueError(f"it has version {metadata['version']}")
-            for name, tensor in _live_tensors(optimiser).items():
-                _read_into(tensor, file, name)
-            return json.loads(metadata["position"])
-    except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
-        cause = f"the checkpoint cannot be read ({error})"
-        raise InputError(path, cause, "Start afresh with --overwrite.") from error
+@dataclass(frozen=True)
+class CheckpointFile:
+    path: Path
+
+    def save(self, optimiser: Optimiser, position: Position) -> None:
+        tensors: dict[str, Tensor] = {}
+        for name, tensor in _live_tensors(optimiser).items():
+            tensors |= _stored(name, tensor.cpu().contiguous())
+        stored = {_key(name): value for name, value in asdict(position).items()}
+        with replacing(self.path) as partial:
+            try:
+                save_file(tensors, partial, {"version": VERSION, "position": json.dumps(stored)})
+            except SafetensorError as error:  # how safetensors reports a full disk
+                raise OSError(str(error)) from error
+
+    def load(self, optimiser: Optimiser) -> Position | None:
+        if not self.path.exists():
+            return None
+        try:
+            with safe_open(self.path, "pt") as file, torch.no_grad():
+                metadata = file.metadata()
+                if metadata["version"] == "1":
+                    _read_version_1(file, optimiser)
+                elif metadata["version"] == VERSION:
+                    for name, tensor in _live_tensors(optimiser).items():
+                        _read_into(tensor, file, name)
+                else:
+                    raise ValueError(f"it has version {metadata['version']}")
+                stored = json.loads(metadata["position"])
+                return Position(**{name: stored[_key(name)] for name in asdict(Position()) if _key(name) in stored})
+        except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+            cause = f"the checkpoint cannot be read ({error})"
+            raise InputError(self.path, cause, "Start afresh with --overwrite.") from error

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import torch
 
 from iron_mi.plugins.crossing import to_torch
 from iron_mi.training.data.tiling import Tiling
-from iron_mi.training.scene.scene import Studio
+from iron_mi.training.stages.base import Stage
 
 SIDE = 128
 VIEWS = 3
 
 
 @torch.no_grad()
-def preview(studio: Studio, integrator: Any) -> np.ndarray:
+def preview(stage: Stage) -> np.ndarray:
     """A few photographs above their renders, linear."""
-    size = studio.problem.pixels.size
+    size = stage.problem.pixels.size
     views = torch.arange(VIEWS, device=size.device) * size.shape[1] // VIEWS
-    shot = studio.shoot(integrator, Tiling(SIDE, max(int(size.min()) // SIDE, 1)), views, size[:, views] // 2)
-    rows = to_torch([*shot.targets.colour, *shot.colour]).view(2, 3, VIEWS, SIDE, SIDE)
+    tiling = Tiling(SIDE, max(int(size.min()) // SIDE, 1))
+    batch = stage.scene.render_detached(stage.renderer, tiling, views, size[:, views] // 2)
+    rows = to_torch([*batch.targets.colour, *batch.colour]).view(2, 3, VIEWS, SIDE, SIDE)
     return rows.permute(0, 3, 2, 4, 1).reshape(2 * SIDE, VIEWS * SIDE, 3).cpu().numpy()

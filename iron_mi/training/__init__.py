@@ -1,1 +1,1 @@
-"""The two stages of a fit."""
+"""Fitting a model to photographs. Lengths are in radii of the bounds. docs/architecture.md has a map."""

@@ -7,13 +7,20 @@ from dataclasses import replace
 
 from iron_mi.capture.model import Capture, Photographs
 from iron_mi.fields.model import Model
-from iron_mi.training.optim.optimiser import Optimiser
+from iron_mi.training.optim.optimiser import LearningRates, Optimiser
+from iron_mi.training.preparation import prepare
+from iron_mi.training.presets import Settings
 from iron_mi.training.randomness import seeded
 from iron_mi.training.scene.problem import Problem
-from iron_mi.training.scene.scene import Studio
-from iron_mi.training.stages.surface import SurfaceStage
-from iron_mi.training.tuning import schedule as tuning
-from iron_mi.training.tuning.settings import Settings
+from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.schedules import between
+from iron_mi.training.stages.base import BACKGROUND_RATE
+from iron_mi.training.stages.surface import SUPPORT_RATE, SurfaceStage
+
+ROUNDS = 100
+RATES, RATE_DECAY = LearningRates(pose=5e-4, exposure=0.04), (1, 0.1)
+BACKGROUND_SPEED = 4
+"""The factor on the background's learning rate, since there are few rounds to learn it in."""
 
 
 def align(
@@ -21,15 +28,19 @@ def align(
     fitted: Problem | None = None,
 ) -> SurfaceStage:  # fmt: skip
     """A stage that renders `views`. The model does not change, and the surroundings start as `fitted` has them."""
-    surface = replace(settings.surface, edge_gain=1.0, carving_share=0.0)  # texture places a camera best
-    problem = Problem(capture, photographs, views, replace(settings, surface=surface, round_steps=1), frozen=model)
+    problem = prepare(capture, photographs, views, settings, frozen=model)
     if fitted is not None:
-        problem.room.with_camera.load_state_dict(fitted.room.with_camera.state_dict())
+        problem.background.shared.load_state_dict(fitted.background.shared.state_dict())
         if problem.support is not None and fitted.support is not None:
             problem.support.load_state_dict(fitted.support.state_dict())
-    optimiser = Optimiser(problem)
-    stage = SurfaceStage(Studio(problem), optimiser)
+    options = replace(settings.surface, edge_gain=1.0, concavity_share=0.0)  # texture places a camera best
+    scene, optimiser = TrainingScene(problem, options.proxy_resolution), Optimiser(problem)
+    stage = SurfaceStage(scene, optimiser, replace(settings.descent, round_steps=1), options)
+    stage.set_weights(1.0)
     with seeded(0):
-        for number in range(tuning.ROUNDS):
-            stage.calibrate(number, number / tuning.ROUNDS)
+        for number in range(ROUNDS):
+            decay = between(RATE_DECAY, number / ROUNDS)
+            optimiser.set_surroundings(BACKGROUND_SPEED * BACKGROUND_RATE, SUPPORT_RATE[0] * decay)
+            stage.take_steps(number, stage.covered, stage.draw_probes)
+            optimiser.step(RATES * decay, shrinkage=0.0)
     return stage

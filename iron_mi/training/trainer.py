@@ -1,31 +1,53 @@
-"""The loop that runs the two stages, keeps checkpoints and recovers from breakdowns."""
+"""The loop that runs the two stages and the edits between their rounds, and recovers from breakdowns."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
-
-import numpy as np
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 from iron_mi.errors import FitError
-from iron_mi.runs.checkpoint import load_checkpoint, save_checkpoint
-from iron_mi.training.edits.ground_contact import mend_footing
-from iron_mi.training.init.materials import adopt_survey
+from iron_mi.fields.lattice import sample_lattice
+from iron_mi.training.edits.ground_contact import GroundContact
+from iron_mi.training.edits.hull_restoration import HullRestoration
+from iron_mi.training.edits.stereo_carving import StereoCarving
+from iron_mi.training.init.materials import initialise_materials
+from iron_mi.training.losses.shape import MAX_GROWTH
 from iron_mi.training.optim.optimiser import Optimiser
+from iron_mi.training.pace import CURVE_POINTS
+from iron_mi.training.preparation import initialise
+from iron_mi.training.presets import Settings
 from iron_mi.training.randomness import seeded
 from iron_mi.training.scene.problem import Problem
-from iron_mi.training.scene.scene import Studio
+from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.stages.base import Stage
 from iron_mi.training.stages.surface import SurfaceStage
-from iron_mi.training.stages.volume import VolumeStage
-from iron_mi.training.tuning import schedule as tuning
-from iron_mi.training.tuning.settings import between
+from iron_mi.training.stages.volume import VolumeStage, plan_for
 
+STAGES = 2
 CHECKPOINT_SECONDS = 60.0
 MAX_RECOVERIES = 2
-STAGES = VolumeStage, SurfaceStage
+VOLUME_SHARE = 0.22
+"""Of a fit's time, for the progress bar and a time limit."""
+CURVE_MOMENTUM = 0.9
+"""Of the running mean in a stage's curve of errors. A single round's error depends on its tiles."""
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When each task runs, as the stage's index plus its progress."""
+
+    ground_contact: tuple[float, ...] = 0.4, 0.7, 1.3, 1.6, 1.9
+    """And between the stages."""
+    materials: tuple[float, ...] = 0.0, 1.0, 1.3
+    """The last has the best normals, and keeps the colours."""
+    outliers: tuple[float, ...] = 0.2, 0.6, 1.1, 1.5
+    stereo: tuple[float, ...] = 0.0, 0.4
+
+
+WITHOUT_HULL = Schedule(materials=(0.25, 1.0, 1.3), stereo=(0.0, 0.5))
 
 
 @dataclass
@@ -41,28 +63,33 @@ class Position:
     losses: list[list[float]] = field(default_factory=lambda: [[], []])
     """Per stage, a running mean at each hundredth of it."""
     recoveries: int = 0
-    stocktaking: float = -1.0
-    """The stage plus the progress up to which surveys and audits have run."""
+    scheduled: float = -1.0
+    """The time up to which the tasks of the `Schedule` have run."""
+
+
+class Checkpoint(Protocol):
+    def save(self, optimiser: Optimiser, position: Position) -> None: ...
+
+    def load(self, optimiser: Optimiser) -> Position | None:
+        """Put the optimiser and its problem in the saved state. None if nothing has been saved."""
 
 
 class Trainer:
-    stage: VolumeStage | SurfaceStage
-
-    def __init__(self, problem: Problem, seed: int = 0, checkpoint: Path | None = None) -> None:
-        self.problem, self.seed, self.checkpoint = problem, seed, checkpoint
-        self.optimiser, self.position = Optimiser(problem), Position()
-        if checkpoint is not None and checkpoint.exists():
-            self.position = Position(**load_checkpoint(checkpoint, self.optimiser))
-        else:
-            problem.guess()
-        self.studio = Studio(problem)
-        pixels = int(problem.pixels.size.prod(0).sum())
-        volume = problem.settings.volume
+    def __init__(
+        self, problem: Problem, settings: Settings, seed: int = 0, checkpoint: Checkpoint | None = None
+    ) -> None:
+        self.problem, self.settings, self.seed, self.checkpoint = problem, settings, seed, checkpoint
+        self.optimiser, self.schedule = Optimiser(problem), Schedule() if problem.kind.silhouettes else WITHOUT_HULL
+        if (saved := self._load()) is None:
+            initialise(problem)
+        self.position = saved or Position()
+        self.scene = TrainingScene(problem, settings.surface.proxy_resolution)
+        self.stage: Stage | None = None
         self.planned = (
-            round(volume.steps * (volume.hull_share if problem.outlined else 1)),
-            problem.settings.surface.steps_for(pixels),
+            plan_for(problem.kind, settings.volume, settings.descent).steps,
+            settings.pace.stretched(settings.surface.steps, int(problem.pixels.size.prod(0).sum())),
         )
-        first = tuning.VOLUME_SHARE if all(self.planned) else float(not self.planned[1])
+        first = VOLUME_SHARE if all(self.planned) else float(not self.planned[1])
         self.shares = first, 1 - first
         """Of the time."""
 
@@ -71,19 +98,26 @@ class Trainer:
         stage = min(self.position.stage, 1)
         return sum(self.shares[:stage]) + self.shares[stage] * self.position.progress
 
-    def run(self, seconds: float | None = None, after_step: Callable[[Trainer], None] | None = None) -> None:
+    def run(self, seconds: float | None = None, after_round: Callable[[Stage], None] | None = None) -> None:
         """Train to the end: for the planned steps, or for as many as fit in `seconds` from now."""
         deadline = None if seconds is None else time.monotonic() + seconds
-        while self.position.stage < len(STAGES):
+        while (index := self.position.stage) < STAGES:
             try:
-                self._run_stage(deadline, after_step)
+                if self.planned[index]:
+                    self.stage = self.new_stage(index)
+                    self._run_stage(self.stage, deadline, after_round)
+                self._end_stage()
             except FitError as error:
                 self._recover(error)
 
+    def new_stage(self, index: int) -> Stage:
+        shared = self.scene, self.optimiser, self.settings.descent
+        return SurfaceStage(*shared, self.settings.surface) if index else VolumeStage(*shared, self.settings.volume)
+
     def surface_stage(self) -> SurfaceStage:
         """To render the finished fit with, even if that stage took no steps."""
-        if not isinstance(stage := getattr(self, "stage", None), SurfaceStage):
-            stage = SurfaceStage(self.studio, self.optimiser)
+        stage = self.stage if isinstance(self.stage, SurfaceStage) else self.new_stage(1)
+        assert isinstance(stage, SurfaceStage)
         stage.follow_surface()
         return stage
 
@@ -94,86 +128,81 @@ class Trainer:
     def save(self) -> None:
         if self.checkpoint is not None:
             self._check()
-            save_checkpoint(self.checkpoint, self.optimiser, asdict(self.position))
+            self.checkpoint.save(self.optimiser, self.position)
 
-    def _run_stage(self, deadline: float | None, after_step: Callable[[Trainer], None] | None) -> None:
-        position = self.position
-        index, clock, saved = position.stage, time.monotonic(), time.monotonic()
-        if self.planned[index]:
-            self.stage = STAGES[index](self.studio, self.optimiser)
-        mean = None
-        while self.planned[index] and position.progress < 1 - 1e-9:
+    def _load(self) -> Position | None:
+        position = self.checkpoint.load(self.optimiser) if self.checkpoint else None
+        # Version 1 could stop within a round.
+        return position and replace(position, step=position.step - position.step % self.settings.descent.round_steps)
+
+    def _run_stage(self, stage: Stage, deadline: float | None, after_round: Callable[[Stage], None] | None) -> None:
+        position, steps = self.position, self.settings.descent.round_steps
+        index, clock, saved, mean = position.stage, time.monotonic(), time.monotonic(), None
+        curve = position.losses[index]
+        while position.progress < 1 - 1e-9:
             with seeded(hash((self.seed, position.recoveries, index, position.step))):
-                self._take_stock()
-                loss = self.stage.round(position.step, position.progress)
+                self._run_due_tasks(stage)
+                loss = stage.round(position.step, position.progress)
             if not math.isfinite(loss):
                 raise FitError("the loss is not finite")
-            mean = loss if mean is None else mean + (1 - tuning.CURVE_MEMORY) * (loss - mean)
+            mean = loss if mean is None else mean + (1 - CURVE_MOMENTUM) * (loss - mean)
             now = time.monotonic()
             spent, clock = now - clock, now
-            position.step += self.problem.settings.round_steps
+            position.step += steps
             position.steps[index], position.seconds[index] = position.step, position.seconds[index] + spent
-            advance = self.problem.settings.round_steps / self.planned[index] * self._pace()
-            if deadline is not None:
+            if deadline is None:
+                speed = self.settings.pace.speed(curve, position.step, position.progress) if index else 1.0
+                advance = steps / self.planned[index] * speed
+            else:
                 advance = (1 - self.fraction_done) * spent / max(deadline - now + spent, spent) / self.shares[index]
             position.progress = min(position.progress + advance, 1.0)
-            curve = position.losses[index]
-            curve += [mean] * (int(position.progress * tuning.CURVE_POINTS) - len(curve))
+            curve += [mean] * (int(position.progress * CURVE_POINTS) - len(curve))
             if now - saved > CHECKPOINT_SECONDS:
                 self.save()
                 saved = now
-            if after_step is not None:
-                after_step(self)
+            if after_round is not None:
+                after_round(stage)
+
+    def _end_stage(self) -> None:
+        problem, position, index = self.problem, self.position, self.position.stage
         if index == 0 and self.planned[0]:
-            self.problem.rig.forget_small_moves(self.problem.settings.volume.pose_noise)
-            self.problem.return_to_hull()
-            mend_footing(self.studio)
-            self.problem.confine()
-        position.stage, position.step, position.progress = index + 1, 0, float(index + 1 == len(STAGES))
-        if position.stage < len(STAGES):
+            problem.rig.reset_small_moves()
+            for edit in HullRestoration(), GroundContact():
+                edit.apply(self.scene, self.optimiser)
+            if (cells := len(problem.stage_1_shape) - 1) > 1:  # it stands in for the hull
+                problem.stage_1_shape.copy_(sample_lattice(problem.model, cells, band=3 * MAX_GROWTH).values)
+        position.stage, position.step, position.progress = index + 1, 0, float(index + 1 == STAGES)
+        if position.stage < STAGES:
             self.save()
         else:
             self._check()
 
-    def _pace(self) -> float:
-        """Stage 2 hurries through its rates while the error is small, and once it has stopped falling."""
-        position, settings = self.position, self.problem.settings.surface
-        curve = np.maximum(position.losses[1][-tuning.CONVERGENCE_POINTS :], 1e-9)
-        if position.stage == 0 or not len(curve):
-            return 1.0
-        if len(curve) == tuning.CONVERGENCE_POINTS and position.step >= settings.fewest_steps:
-            slope = np.polyfit(np.arange(len(curve)) / tuning.CURVE_POINTS, np.log(curve), 1)[0]
-            if -slope < settings.least_gain:
-                return settings.hurry
-        smallness = between(settings.small_error, position.progress) / curve[-1]
-        return float(np.clip(settings.ease * smallness, 1, settings.ease))
-
-    def _take_stock(self) -> None:
-        """Run the surveys and audits that have come due."""
-        problem, position = self.problem, self.position
+    def _run_due_tasks(self, stage: Stage) -> None:
+        scene, position, schedule = self.scene, self.position, self.schedule
         now = position.stage + position.progress
 
-        def is_due(marks: tuple[float, ...]) -> bool:
-            return any(position.stocktaking < mark <= now for mark in marks)
+        def is_due(times: tuple[float, ...]) -> bool:
+            return any(position.scheduled < moment <= now for moment in times)
 
-        if is_due(tuning.FOOTINGS) and mend_footing(self.studio):
-            self.stage.follow_surface()
-        if is_due(tuning.SURVEYS[problem.outlined]):
-            self.studio.follow_surface()
-            adopt_survey(self.studio, repaint=position.stocktaking < 1)
-        if problem.settings.audit and is_due(tuning.AUDITS):
-            problem.trusted.copy_(~self.stage.audit().disagreeing())
-        if isinstance(self.stage, VolumeStage) and is_due(tuning.SEARCHES[problem.outlined]):
-            self.stage.search()
-        position.stocktaking = now
+        if is_due(schedule.ground_contact) and GroundContact().apply(scene, self.optimiser):
+            stage.follow_surface()
+        if is_due(schedule.materials):
+            scene.update_proxy()
+            initialise_materials(scene, reset_colours=position.scheduled < 1)
+        if self.settings.reject_outliers and is_due(schedule.outliers):
+            self.problem.trusted.copy_(~stage.view_errors().outliers())
+        if position.stage == 0 and is_due(schedule.stereo):
+            StereoCarving(self.settings.volume.stereo_blocks).apply(scene, self.optimiser)
+            stage.follow_surface()
+        position.scheduled = now
 
     def _recover(self, error: FitError) -> None:
         """Go back to the last checkpoint and try other random numbers."""
         recoveries = self.position.recoveries + 1
-        if self.checkpoint is None or not self.checkpoint.exists() or recoveries > MAX_RECOVERIES:
+        if recoveries > MAX_RECOVERIES or (saved := self._load()) is None:
             raise FitError(
                 f"The fit broke down: {error}. Most likely the cameras do not match the photographs, or the "
                 "object is outside the bounds. Check both with `iron-mi inspect`."
             ) from error
-        self.position = Position(**load_checkpoint(self.checkpoint, self.optimiser) | {"recoveries": recoveries})
-        self.studio.shape.forget_grid()
+        self.position = replace(saved, recoveries=recoveries)
+        self.scene.shape.forget_grid()

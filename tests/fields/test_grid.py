@@ -62,10 +62,11 @@ def test_jacobian_agrees_with_plain_torch_forward_and_backward(variant):
 def test_accumulating_in_place_adds_the_same_gradient(variant):
     grid, points = random_grid(4, 1)
     (wanted,) = torch.autograd.grad(grid(points).sum(), grid.table)
-    grid.touched, grid.table.grad = wanted.new_zeros(wanted.numel() // 8, dtype=torch.bool), torch.ones_like(grid.table)
+    gradient, touched = grid.sparse_gradient()
+    gradient.fill_(1)
     grid(points).sum().backward()
     torch.testing.assert_close(grid.table.grad, wanted + 1)
-    assert torch.equal(grid.touched, wanted.view(-1, 8).any(1))
+    assert torch.equal(touched[: wanted.numel() // 8], wanted.view(-1, 8).any(1))
 
 
 def test_points_outside_or_not_finite_stay_inside_the_table(variant):

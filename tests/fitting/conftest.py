@@ -7,7 +7,7 @@ import pytest
 from iron_mi.backend import activate
 from iron_mi.evaluation.simulate import photograph_scene
 from iron_mi.fields.config import FieldConfig
-from iron_mi.training.tuning.settings import PRESETS
+from iron_mi.training.presets import PRESETS
 
 
 @pytest.fixture(scope="session")
@@ -29,7 +29,7 @@ def _shrink(monkeypatch, volume_steps, surface_steps, cells=32):
     small = replace(
         draft,
         fields=FieldConfig(sdf_levels=tuple(n for n in (8, 16, 32, 64) if n <= cells), material_levels=(16, 48)),
-        volume=replace(draft.volume, steps=volume_steps, rays=1024, hull_share=1.0, stereo_blocks=4000),
+        volume=replace(draft.volume, steps=volume_steps, rays=1024, stereo_blocks=4000),
         surface=replace(draft.surface, steps=surface_steps, tiles=12, proxy_resolution=2 * cells),
         mesh_resolution=2 * cells,
         faces=3000,

@@ -26,9 +26,11 @@ from iron_mi.rendering import Renderer
 from iron_mi.runs import checkpoint
 from iron_mi.runs.folder import locked
 from iron_mi.training import trainer
-from iron_mi.training.tuning.settings import PRESETS
+from iron_mi.training.preparation import prepare
+from iron_mi.training.presets import PRESETS
 from iron_mi.viewer.snapshot import _checkpointed_model
 
+STAGES = trainer.VolumeStage, trainer.SurfaceStage
 CENTRE, SCALE = np.array([100.0, -20, 5]), 30
 
 
@@ -158,7 +160,7 @@ def test_a_breakdown_is_recovered_from(variant, bagel, tmp_path, monkeypatch, br
 
 
 def test_a_surface_that_stays_vanished_stops_the_fit(variant, bagel, tmp_path, monkeypatch, brief):
-    monkeypatch.setitem(PRESETS, "default", replace(PRESETS["default"], outlines=False))
+    monkeypatch.setitem(PRESETS, "default", replace(PRESETS["default"], silhouettes=False))
     at_step(monkeypatch, trainer.VolumeStage, 56, lambda stage: stage.problem.model.sdf.grid.table.data.fill_(5))
     with pytest.raises(iron_mi.FitError, match=r"surface vanished.*cameras"):
         iron_mi.fit(bagel / "train", tmp_path, progress=False)
@@ -183,11 +185,10 @@ def stage_of(kind, bagel, settings):
     capture = iron_mi.read_capture(bagel / "train")
     photographs = fitting.captures.load_photographs(capture, iron_mi.CaptureOptions())
     torch.manual_seed(0)
-    fit = trainer.Trainer(fitting.Problem(capture, photographs, range(20), settings))
-    return kind(fit.studio, fit.optimiser)
+    return trainer.Trainer(prepare(capture, photographs, range(20), settings), settings).new_stage(STAGES.index(kind))
 
 
-@pytest.mark.parametrize("kind", trainer.STAGES)
+@pytest.mark.parametrize("kind", STAGES)
 def test_a_steady_step_is_neither_traced_nor_compiled_and_its_gradients_are_finite(
     variant, bagel, kind, monkeypatch, brief
 ):
@@ -197,14 +198,14 @@ def test_a_steady_step_is_neither_traced_nor_compiled_and_its_gradients_are_fini
 
     def checked():
         assert all(grid.grid.table.grad.isfinite().all() for grid in stage.optimiser.grids.values())
-        assert all(leaf.gradient.tensor.isfinite().all() for leaf in stage.studio.leaves)
+        assert all(leaf.gradient.tensor.isfinite().all() for leaf in stage.scene.leaves)
         step_grids()
 
     monkeypatch.setattr(stage, "losses", lambda *arguments: traces.append(len(kernels)) or losses(*arguments))
     monkeypatch.setattr(stage.optimiser, "step_grids", checked)
     with dr.scoped_set_flag(dr.JitFlag.KernelHistory):
         for number in range(4, 148, 4):
-            stage.studio.shape.remesh() if number in (40, 100) else None
+            stage.scene.shape.remesh() if number in (40, 100) else None
             stage.round(number, 0.7)
             kernels.append({kernel["hash"] for kernel in dr.kernel_history([dr.KernelType.JIT])})
     # By hash, since the cache on disk would hide a fault. By step 64 all periodic work has run once.
@@ -212,10 +213,10 @@ def test_a_steady_step_is_neither_traced_nor_compiled_and_its_gradients_are_fini
     assert max(traces) < 16
 
 
-@pytest.mark.parametrize("kind", trainer.STAGES)
+@pytest.mark.parametrize("kind", STAGES)
 def test_no_nan_reaches_the_coats_tables_even_in_idle_lanes(variant, bagel, kind, monkeypatch, brief):
     stage, guarded = stage_of(kind, bagel, PRESETS["default"]), plastic._cell
-    counts = stage.studio.memory.share(torch.zeros(2, device=stage.problem.model.device))
+    counts = stage.scene.memory.share(torch.zeros(2, device=stage.problem.model.device))
 
     def counting(position, count):
         dr.scatter_add(counts.target, 1.0, plain(mi.UInt32(dr.isnan(position))), mode=dr.ReduceMode.Direct)
@@ -227,26 +228,25 @@ def test_no_nan_reaches_the_coats_tables_even_in_idle_lanes(variant, bagel, kind
     assert numbers > 0 and nans == 0
 
 
-@pytest.mark.parametrize("kind", trainer.STAGES)
+@pytest.mark.parametrize("kind", STAGES)
 def test_the_paper_preset_trains_its_networks_through_the_same_code(variant, bagel, kind):
     paper = PRESETS["paper"]
-    surface = replace(paper.surface, tile_pixels=32, proxy_resolution=32, prior_points=64)
-    stage = stage_of(
-        kind, bagel, replace(paper, volume=replace(paper.volume, rays=16, prior_points=64), surface=surface)
-    )
+    surface = replace(paper.surface, tile_pixels=32, proxy_resolution=32, probes=64)
+    stage = stage_of(kind, bagel, replace(paper, volume=replace(paper.volume, rays=16, probes=64), surface=surface))
     networks = stage.problem.model.sdf.mlp, stage.problem.model.materials.diffuse
     before = [network.hidden[0].weight.detach().clone() for network in networks]
     assert all(np.isfinite(stage.round(number, 0.0)) for number in range(2))
     assert not any(torch.equal(network.hidden[0].weight, old) for network, old in zip(networks, before, strict=True))
 
 
-def test_only_a_real_cameras_toe_rises_with_the_objects_brightness(variant, bagel, brief):
-    stage, toes = stage_of(trainer.SurfaceStage, bagel, PRESETS["default"]), []
-    stage.problem.usual_pixel.fill_(0.4)
-    for stage.problem.toned in False, True:
-        stage._weigh(1.0)
-        toes.append(stage.weights.get().toe[0])
-    assert toes == pytest.approx([0.003, 0.06])
+def test_the_gamma_offset_rises_with_the_objects_brightness_only_under_a_tone_curve(variant, bagel, brief):
+    stage, offsets = stage_of(trainer.SurfaceStage, bagel, PRESETS["default"]), []
+    for tone_curve, brightness in itertools.product((False, True), (0.2, 0.4)):
+        stage.problem.kind = replace(stage.problem.kind, tone_curve=tone_curve)
+        stage.problem.median_pixel.fill_(brightness)
+        stage.set_weights(1.0)
+        offsets.append(stage.weights.get().gamma_offset[0])
+    assert offsets[0] == offsets[1] < offsets[2] < offsets[3]
 
 
 def test_a_checkpoint_leaves_out_empty_rows_and_still_holds_everything(variant, bagel, brief, tmp_path):
@@ -255,12 +255,12 @@ def test_a_checkpoint_leaves_out_empty_rows_and_still_holds_everything(variant, 
         stage.round(number, 0.0)
     model = stage.problem.model
     saved = {name: tensor.clone() for name, tensor in checkpoint._live_tensors(stage.optimiser).items()}
-    checkpoint.save_checkpoint(path, stage.optimiser, {})
+    checkpoint.CheckpointFile(path).save(stage.optimiser, trainer.Position())
     assert 0 < load_file(path)["weights.model.materials.grid.table"].numel() < model.materials.grid.table.numel() / 2
     assert torch.equal(_checkpointed_model(path, model.config)[0].materials.grid.table, model.materials.grid.table)
     for tensor in checkpoint._live_tensors(stage.optimiser).values():
         tensor.data.fill_(1)
-    checkpoint.load_checkpoint(path, stage.optimiser)
+    checkpoint.CheckpointFile(path).load(stage.optimiser)
     assert all(torch.equal(saved[name], tensor) for name, tensor in checkpoint._live_tensors(stage.optimiser).items())
 
 
@@ -277,14 +277,14 @@ def test_the_proxy_is_renewed_less_often_as_the_shape_comes_to_rest(variant, bag
     stage, renewed = stage_of(trainer.SurfaceStage, bagel, PRESETS["default"]), []
     monkeypatch.setattr(stage, "follow_surface", lambda: renewed.append(progress))
     for progress, turn in itertools.product((0.0, 1.0), range(1, 13)):
-        stage._tend_surface(turn, progress)
-    assert (renewed.count(0), renewed.count(1)) == (12, 2)
+        stage._update_surface(turn, progress)
+    assert renewed.count(0) == 12 > 2 * renewed.count(1) > 0
 
 
 def test_a_stock_render_of_another_scene_bakes_next_to_nothing_of_a_fit(variant, bagel):
-    studio = stage_of(trainer.VolumeStage, bagel, PRESETS["draft"]).studio
-    Renderer({"type": "sphere"}, np.array([0, 1, 0])).relit(studio.problem.rig.cameras[0], "studio", False, 1)
-    assert dr.width(studio.shape.materials._volume.words) < 4096
+    scene = stage_of(trainer.VolumeStage, bagel, PRESETS["draft"]).scene
+    Renderer({"type": "sphere"}, np.array([0, 1, 0])).relit(scene.problem.rig.cameras[0], "studio", False, 1)
+    assert dr.width(scene.shape.materials._volume.words) < 4096
 
 
 def test_photographs_that_disagree_are_named_and_left_out(variant, bagel, tmp_path, monkeypatch, shrink):
@@ -339,7 +339,9 @@ def test_an_unfinished_run_of_version_2_continues_from_its_weights(variant, root
         assert model.materials.grid.table.cpu().view(-1, 16)[stored[f"{name}.rows"]].equal(stored[name])
         interrupt()
 
-    monkeypatch.setattr(trainer, "adopt_survey", lambda *_, **__: None)  # which would replace the finish
+    monkeypatch.setattr(
+        trainer, "initialise_materials", lambda *_, **__: None
+    )  # which would replace the BRDF parameters
     at_step(monkeypatch, trainer.SurfaceStage, 0, compare)
     with pytest.raises(KeyboardInterrupt):
         iron_mi.fit(root / "tests/data/unfinished1/train", run, preset="draft", progress=False)

@@ -20,11 +20,12 @@ from iron_mi.evaluation.simulate import photograph_scene
 from iron_mi.fields.lattice import sample_field
 from iron_mi.pictures import to_srgb
 from iron_mi.rendering import turntable
-from iron_mi.training.edits.ground_contact import mend_footing
-from iron_mi.training.init.hull import imprint
-from iron_mi.training.scene.problem import Problem
-from iron_mi.training.scene.scene import Studio
-from iron_mi.training.tuning.settings import PRESETS
+from iron_mi.training.edits.ground_contact import GroundContact
+from iron_mi.training.init.shape import fit_to_lattice
+from iron_mi.training.optim.optimiser import Optimiser
+from iron_mi.training.preparation import prepare
+from iron_mi.training.presets import PRESETS
+from iron_mi.training.scene.scene import TrainingScene
 
 
 @pytest.fixture
@@ -119,7 +120,7 @@ def test_the_table_is_modelled_and_left_out_unless_it_is_kept(variant, shrink, t
 def test_a_closed_gap_under_the_object_is_filled_and_an_arch_is_not(variant, shrink, tmp_path, length, width, filled):
     shrink(0, 0, cells=64)
     capture = iron_mi.read_capture(on_a_table(tmp_path / "table"))
-    problem = Problem(capture, load_photographs(capture, iron_mi.CaptureOptions()), range(30), PRESETS["default"])
+    problem = prepare(capture, load_photographs(capture, iron_mi.CaptureOptions()), range(30), PRESETS["default"])
     sdf = problem.model.sdf
     foot = sdf.floor[:3, None] * sdf.floor[3]
 
@@ -129,10 +130,10 @@ def test_a_closed_gap_under_the_object_is_filled_and_an_arch_is_not(variant, shr
             (points - foot).norm(dim=0) - 0.45, torch.stack([length - x.abs(), 0.1 - y, width - z.abs()]).amin(0)
         )
 
-    imprint(sdf, sample_field(dome, foot.device, 64))
+    fit_to_lattice(sdf, sample_field(dome, foot.device, 64))
     under = foot + 0.04 * sdf.floor[:3, None]
     assert sdf.distance(under) > 0
-    mend_footing(Studio(problem))
+    GroundContact().apply(TrainingScene(problem, 128), Optimiser(problem))
     assert (sdf.distance(under) < 0) == filled
 
 

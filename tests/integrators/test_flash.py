@@ -1,3 +1,5 @@
+from functools import partial
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -5,6 +7,7 @@ import pytest
 import torch
 
 from iron_mi.evaluation.metrics import psnr
+from iron_mi.integrators.flash import FitOptions
 from iron_mi.pictures import to_srgb
 from iron_mi.plugins.handles import shape_dict
 
@@ -194,11 +197,18 @@ def test_roughness_alone_has_little_say_in_bounced_light(sphere, look):
     assert bounced[3].abs() < 0.05 * bounced[:3].sum()
 
 
+def as_in_a_fit(options, **parameters):
+    integrator = mi.load_dict({"type": "flash"} | parameters)
+    integrator.render_tiles = partial(integrator.render_tiles, options=options)
+    return integrator
+
+
 def test_a_soft_shadow_is_as_dark_as_a_hard_one_and_has_a_wider_edge(sphere, look):
     wall = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0, 0, -1]).scale(3)}
     scene = mi.load_dict({"type": "scene", "wall": wall, "a": shape_dict(sphere)})
-    integrator, pictures = mi.load_dict({"type": "flash", "offset": [1.5, 0, 0]}), []
-    for integrator.soft_shadows in False, True:
+    pictures = []
+    for soft in False, True:
+        integrator = as_in_a_fit(FitOptions(soft_shadows=soft), offset=[1.5, 0, 0])
         pictures.append(np.array(mi.render(scene, sensor=look(), integrator=integrator, spp=16))[..., 0])
     hard, soft = pictures
     assert soft.sum() == pytest.approx(hard.sum(), rel=0.005)
@@ -209,8 +219,9 @@ def test_blurred_highlights_bounce_as_much_light(sphere, look):
     wall = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0.6, 0, 0]).rotate([0, 1, 0], -90)}
     glossy = shape_dict(sphere, resolution=64, bsdf=plastic("neural_roughplastic") | {"alpha": 0.1})
     scene = mi.load_dict({"type": "scene", "a": glossy, "wall": wall})
-    integrator, sums = mi.load_dict({"type": "flash"}), []
-    for integrator.bounces, integrator.least_bounce_alpha in (0, 0.0), (1, 0.0), (1, 0.3):
+    sums = []
+    for depth, alpha in (2, 0.0), (3, 0.0), (3, 0.3):
+        integrator = as_in_a_fit(FitOptions(least_bounce_alpha=alpha), max_depth=depth)
         sums.append(np.array(mi.render(scene, sensor=look(), integrator=integrator, spp=64))[:, -12:, 0].sum())
     direct, sharp, blurred = sums
     assert sharp > direct

@@ -14,7 +14,6 @@ from iron_mi.kernels.filters import Filter
 from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.crossing import from_torch, new_anchor, to_torch
 from iron_mi.plugins.torch_fields import TorchFields
-from iron_mi.training.optim.grid_adam import GridAdam
 
 
 @pytest.fixture
@@ -67,9 +66,7 @@ def test_fused_fields_agree_with_torch(model, query):
     model.zero_grad()
 
     grids = model.sdf.grid, model.materials.grid, model.materials.palette, model.lighting.fill
-    for grid in grids:
-        GridAdam(grid)
-    fields = FusedFields(model, Memory())
+    fields = FusedFields(model, Memory(), learns=True)
     fields.leaf.refresh()
     for part in *fields.tables, fields.leaf:
         part.track()

@@ -53,7 +53,7 @@ def test_overrides_and_scales_apply_to_the_volume_and_can_be_edited(variant):
     np.testing.assert_allclose(np.ravel(normal_map), [0.2, 0.4, 0], atol=1e-5)
 
 
-def test_to_world_turns_the_relief_and_its_scale_leaves_the_slope(variant):
+def test_to_world_turns_the_normal_map_and_its_scale_leaves_the_slope(variant):
     bsdf, si, _scene = hit(to_world=mi.ScalarTransform4f().rotate([0, 0, 1], 90).scale(3))
     np.testing.assert_allclose(np.ravel(bsdf.materials(si)[1]), [-0.2, 0.1, 0], atol=1e-5)
 
@@ -66,7 +66,7 @@ def test_to_world_can_be_edited(variant, stored):
     np.testing.assert_allclose(np.ravel(bsdf.eval_diffuse_reflectance(si)), [0.2, 0.4, 0.5], atol=1e-5)
 
 
-def test_attributes_come_from_the_networks_unless_they_were_given(variant):
+def test_attributes_come_from_the_fields_unless_they_were_given(variant):
     _, si, _scene = hit(matte=0.9, alpha_scale=0.5)
     bsdf, names = si.bsdf(), ["specular_reflectance", "alpha", "metallic", "matte", "alpha_scale", "other"]
     assert [bsdf.has_attribute(name)[0] for name in names] == [True] * 5 + [False]
@@ -94,7 +94,7 @@ def test_a_placed_neural_sdf_reads_its_materials_at_rest(sphere, instanced, scal
     np.testing.assert_allclose(np.ravel(normal_map), [-0.2, 0.05 * scale[0], 0], atol=1e-4)
 
 
-def test_without_networks_there_is_no_metal_matte_or_relief(variant):
+def test_without_fields_there_is_no_metal_matte_or_normal_map(variant):
     material, normal_map = mi.load_dict({"type": "neural_roughplastic"}).materials(dr.zeros(mi.SurfaceInteraction3f))
     assert (material.metallic[0], material.matte[0], normal_map) == (0, 0, None)
 

@@ -162,7 +162,7 @@ def test_a_white_surface_returns_no_more_than_it_gets(variant, metallic, matte):
     assert albedo[0] > 0.96  # nearly smooth and head-on, little is lost between facets
 
 
-def test_relief_acts_as_a_normal_map(variant):
+def test_the_fitted_normal_map_acts_as_mitsubas(variant):
     normal = np.array([0.3, -0.2, 1]) / np.linalg.norm([0.3, -0.2, 1])
     frame, context = mi.Frame3f(mi.Vector3f(normal.tolist())), mi.BSDFContext()
     wi, wo = directions(0), directions(1)

@@ -99,7 +99,7 @@ def test_a_given_parameter_overrides_its_network_and_can_be_edited(stored):
     np.testing.assert_allclose(materials(edited)[0], materials(own)[0] / 2)
 
 
-def test_a_dropped_scene_frees_its_networks(stored, look):
+def test_a_dropped_scene_frees_its_fields(stored, look):
     scene = mi.load_dict({"type": "scene", "a": shape(stored), "lamp": LAMP, "integrator": {"type": "path"}})
     mi.render(scene, sensor=look(), spp=1)
     held = [weakref.ref(part) for part in (scene.shapes()[0].model, scene.shapes()[0].materials)]

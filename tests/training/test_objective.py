@@ -10,14 +10,14 @@ from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
 from iron_mi.training.init.materials import _flash_costs
-from iron_mi.training.losses import regularisers as priors
-from iron_mi.training.stages.base import share_of
+from iron_mi.training.losses import material as regularisers
+from iron_mi.training.losses.pairs import Pairs
+from iron_mi.training.stages.probes import share_of
 
 
-def change_with_roughness(steady, degrees):
-    """Of the logarithm of a white coat's brightness under the flash, while its look stays."""
-    plastic, alpha, none = Plastic(), mi.Float(0.3), mi.Float(0)
-    plastic.base_damping = steady
+def change_with_roughness(damping, degrees):
+    """Of the logarithm of a white coat's brightness under the flash, while its off-specular colour stays."""
+    plastic, alpha, none = Plastic(base_damping=damping), mi.Float(0.3), mi.Float(0)
     dr.enable_grad(alpha)
     material = Material(albedo_of(mi.Color3f(0.5), 1.0, alpha, none, none), mi.Color3f(1), alpha, none, none)
     cosine = dr.cos(dr.deg2rad(mi.Float(degrees)))
@@ -27,27 +27,28 @@ def change_with_roughness(steady, degrees):
     return value[0], dr.grad(alpha)[0]
 
 
-def test_a_steady_base_leaves_the_roughness_to_the_highlight(variant):
+def test_a_damped_base_leaves_the_roughness_to_the_highlight(variant):
     (value, true), (same, half), (_, steady) = (change_with_roughness(share, 60) for share in (0, 0.5, 1))
     assert same == value and true < -0.1
     assert (half, steady) == pytest.approx((true / 2, 0), abs=0.01)
     assert change_with_roughness(1, 0)[1] < -1
 
 
-def finish_gradients(plainness):
+def roughness_gradients():
     """In α, for a darker and a brighter point of one metal, which are each other's partner."""
     alpha, one = mi.Float(0.2, 0.2), dr.ones(mi.Float, 2)
     dr.enable_grad(alpha)
     material = Material(mi.Color3f(mi.Float(0.5, 0.7)), mi.Color3f(one), alpha, one, 0 * one)
     seen = ShadedPoints(dr.zeros(mi.Point3f, 2), Shading(mi.Normal3f(0, 0, one), material, None, one), one > 0, None)
-    dr.backward(priors.uneven_finish(material, priors.Pairs(seen, mi.Int32(1, 0), 1.0), plainness))
+    dr.backward(regularisers.brdf_variation(material, Pairs(seen, mi.Int32(1, 0), 1.0)))
     return list(dr.grad(alpha))
 
 
-def test_a_darker_patch_of_metal_is_drawn_to_a_higher_polish(variant):
-    darker, brighter = finish_gradients(plainness=0.5)
+def test_a_darker_patch_of_metal_is_drawn_to_a_higher_polish(variant, monkeypatch):
+    darker, brighter = roughness_gradients()
     assert darker > 0 > brighter
-    assert finish_gradients(plainness=0) == [0, 0]
+    monkeypatch.setattr(regularisers, "ALBEDO_WEIGHT", 0)
+    assert roughness_gradients() == [0, 0]
 
 
 @pytest.mark.parametrize(("misfit", "chosen"), [(0.012, 0), (0.1, 1)])

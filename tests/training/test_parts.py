@@ -12,19 +12,20 @@ from iron_mi.fields.materials import albedo_of
 from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
 from iron_mi.rendering import turntable
-from iron_mi.training.losses import regularisers as priors
 from iron_mi.training.losses.image import TileLosses
+from iron_mi.training.losses.material import partial_metal, roughness_range, vanishing_diffuse
+from iron_mi.training.losses.shape import eikonal
 from iron_mi.training.optim.grid_adam import GridAdam
+from iron_mi.training.presets import PRESETS
+from iron_mi.training.scene.outliers import _judge
 from iron_mi.training.scene.rig import Rig
-from iron_mi.training.scene.view_errors import _judge
-from iron_mi.training.tuning.settings import PRESETS
 
 
-def test_grid_adam_moves_only_what_has_a_gradient_and_tames_an_outlier(variant):
+def test_grid_adam_moves_only_what_has_a_gradient_and_clips_an_outlier(variant):
     grid = GridEncoding((2, 4), 4, 1, [1 << 10] * 2).to(torch_device())
     optimiser, row = GridAdam(grid), grid.starts[1] + 3
     optimiser.typical.fill_(1)
-    optimiser.set(torch.tensor([[0.1], [0.01]]), floor=1.0)
+    optimiser.set(torch.tensor([[0.1], [0.01]]), epsilon=1.0)
     grid.table.grad[0, 1], grid.table.grad[row, 2], grid.table.grad[1, 0] = 500, -0.01, torch.nan
     grid.touched[[0, row // 2]] = True
     optimiser.step()
@@ -55,10 +56,10 @@ def test_ssim_of_flat_and_of_equal_pictures(variant):
     assert total(dissimilarity(noise, 1 - noise)) > 1.5
 
 
-def test_priors(variant):
-    assert list(priors.eikonal(mi.Float(1, 3))) == [0, 4]
-    assert list(priors.roughness_range(mi.Float(0.1, 0.9))) == pytest.approx([0, 0.4])
-    brass, dark = priors.impurity(Material(mi.Color3f(mi.Float(0.6, 0.03)), mi.Color3f(1), mi.Float(0.1), mi.Float(1)))
+def test_regularisers(variant):
+    assert list(eikonal(mi.Float(1, 3))) == [0, 4]
+    assert list(roughness_range(mi.Float(0.1, 0.9))) == pytest.approx([0, 0.4])
+    brass, dark = partial_metal(Material(mi.Color3f(mi.Float(0.6, 0.03)), mi.Color3f(1), mi.Float(0.1), mi.Float(1)))
     assert brass == 0 < dark
 
 
@@ -79,8 +80,8 @@ def test_exposures_start_from_exif_and_a_real_step_outlives_a_steady_camera():
     assert rig_of(3, exposures=[4, 4, 1]).gains()[0].tolist() == pytest.approx([1, 1, 0.25])
     rig = rig_of(6)
     rig.log_exposure.data[:, 0] = torch.tensor([0.2, 0.2, 0.2, 0.2, 0.1, -1.2])
-    rig.detect_steady_exposure()
-    rig.hold_frame()
+    rig.detect_fixed_exposure()
+    rig.fix_gauge()
     assert rig.log_exposure[:, 0].tolist() == pytest.approx([0, 0, 0, 0, 0, -1.4])
 
 
@@ -88,7 +89,7 @@ def test_exposures_start_from_exif_and_a_real_step_outlives_a_steady_camera():
 def test_small_moves_of_the_cameras_are_noise_unless_most_have_moved(typical, kept):
     rig = rig_of(3)
     rig.orbit.data[:, 0] = torch.tensor([typical, typical, 0.02])
-    rig.forget_small_moves(0.003)
+    rig.reset_small_moves()
     assert rig.orbit.any(1).tolist() == kept
 
 
@@ -98,8 +99,8 @@ def test_small_moves_of_the_cameras_are_noise_unless_most_have_moved(typical, ke
 def test_exposure_is_held_only_if_most_views_agree(exposures, steady):
     rig = rig_of(6)
     rig.log_exposure.data[:, 0] = torch.tensor(exposures)
-    rig.detect_steady_exposure()
-    assert (bool(rig.steady_exposure), bool((rig.gains() == 1).all())) == (steady, steady)
+    rig.detect_fixed_exposure()
+    assert (bool(rig.fixed_exposure), bool((rig.gains() == 1).all())) == (steady, steady)
 
 
 def test_a_colour_that_overshot_black_can_come_back(sphere):
@@ -114,20 +115,20 @@ def test_roughness_alone_barely_changes_how_bright_a_surface_is(sphere, metallic
     points, cosine, seen = torch.zeros(3, 1, device=sphere.device), mi.Float(0.75), []
     for weight in -0.14, 0.14:
         sphere.materials.grid.table.data[:, 3:5] = points.new_tensor([weight, metallic])
-        diffuse, specular, *finish, _ = (value[0].item() for value in sphere.materials(points, points, points))
-        material = Material(mi.Color3f(diffuse), mi.Color3f(specular), *map(mi.Float, finish))
+        diffuse, specular, *brdf, _ = (value[0].item() for value in sphere.materials(points, points, points))
+        material = Material(mi.Color3f(diffuse), mi.Color3f(specular), *map(mi.Float, brdf))
         base, highlight = Plastic().lobes(Cosines(cosine, cosine, cosine, mi.Float(1)), material)
-        seen.append((finish[0], (Plastic().effective(material) * base + highlight).x[0]))
+        seen.append((brdf[0], (Plastic().effective(material) * base + highlight).x[0]))
     assert seen[1][0] - seen[0][0] > 0.1
     assert seen[1][1] == pytest.approx(seen[0][1], rel=0.01)
 
 
-def test_a_look_far_below_its_haze_is_drawn_back_and_a_dark_one_above_it_is_not(variant):
-    look, one, none = mi.Color3f(mi.Float(1e-4, 0.02)), dr.ones(mi.Float, 2), dr.zeros(mi.Float, 2)
-    dr.enable_grad(look)
-    diffuse = albedo_of(look, one, 0.4 * one, none, none)
-    dr.backward(priors.blackness(Material(diffuse, mi.Color3f(one), 0.4 * one, none, none)))
-    assert dr.grad(look).x[0] < 0 == dr.grad(look).x[1]
+def test_a_colour_far_below_its_specular_tail_is_drawn_back_and_a_dark_one_above_it_is_not(variant):
+    colour, one, none = mi.Color3f(mi.Float(1e-4, 0.02)), dr.ones(mi.Float, 2), dr.zeros(mi.Float, 2)
+    dr.enable_grad(colour)
+    diffuse = albedo_of(colour, one, 0.4 * one, none, none)
+    dr.backward(vanishing_diffuse(Material(diffuse, mi.Color3f(one), 0.4 * one, none, none)))
+    assert dr.grad(colour).x[0] < 0 == dr.grad(colour).x[1]
 
 
 def test_corrections_cannot_carry_the_object_out_of_its_frame():
@@ -140,14 +141,15 @@ def test_corrections_cannot_carry_the_object_out_of_its_frame():
     rig.orbit.data[:] = 0.01
     rig.shift.data[:, :2] = (rig.rotation.mT @ torch.tensor([0.1, 0.2, 0.3]))[:, :2]
     rig.log_exposure.data[:] = 1
-    rig.hold_frame()
+    rig.fix_gauge()
     for found, wanted in zip(rig.refined(), cameras, strict=True):
         np.testing.assert_allclose(found.camera_to_world, wanted.camera_to_world, atol=1e-3)
     assert (rig.gains() == 1).all()
 
 
 def test_larger_captures_get_more_steps_except_under_the_papers_schedule():
-    default, paper = PRESETS["default"].surface, PRESETS["paper"].surface
-    stretches = [default.steps_for(megapixels * 10**6) / default.steps for megapixels in (10, 50, 60, 500)]
-    assert stretches == [1, 1, 1.2, 1.4]
-    assert paper.steps_for(10**9) == 50_000
+    default, paper = (
+        [PRESETS[name].pace.stretched(1000, 10**power) for power in (6, 9, 10)] for name in ("default", "paper")
+    )
+    assert 1000 == default[0] < default[1] == default[2]
+    assert paper == [1000] * 3

@@ -38,8 +38,8 @@ def test_shading_alone_gives_no_depth(variant):
     assert not depths(SHADING, SHADING)[1].any()
 
 
-def test_stripes_are_not_grainy(variant):
-    stripes, spots = (texture(0.2 + 0.1 * part).grainy.float().mean() for part in (GRAIN[:1].repeat(SIDE, 0), GRAIN))
+def test_stripes_are_not_isotropic(variant):
+    stripes, spots = (texture(0.2 + 0.1 * part).isotropic.float().mean() for part in (GRAIN[:1].repeat(SIDE, 0), GRAIN))
     assert stripes < 0.01 and spots > 0.95
 
 

@@ -16,11 +16,19 @@ from torch.nn.functional import max_pool2d
 from iron_mi.capture.model import Photographs
 from iron_mi.fields.spline_kernels import arrays_on
 from iron_mi.kernels.memory import Memory, plain
-from iron_mi.training.tuning import photographs as tuning
-from iron_mi.training.tuning.descent import ERROR_CELL
+from iron_mi.training.data.error_map import ERROR_CELL
 
-COVERED, UNLIT = 127, -1
-"""The marks of a pixel that the object certainly fills, and of one that looks like the room."""
+BORDER_QUANTILES = 0.5, 0.7, 0.995
+"""Along a picture's border: the typical colour, what most of it stays under, and the brightest but for hot pixels."""
+BLACK_BORDER = 1e-3
+"""The linear value, 3 of 255, under which a border is black."""
+HIGHLIGHT_QUANTILE = 0.99
+"""Brighter pixels are capped when the object's brightness is measured, or highlights would decide it."""
+NOISE_DEVIATIONS = 3
+"""Standard deviations of the noise that a value must exceed to carry a signal."""
+
+COVERED, OUTSIDE = 127, -1
+"""The marks of a pixel that the object certainly fills, and of one that matches the background."""
 
 
 class Targets(NamedTuple):
@@ -30,9 +38,11 @@ class Targets(NamedTuple):
     valid: mi.Bool
     has_mask: mi.Bool
     white: mi.Float
-    outline: mi.Float
+    """The value at which the photograph clips."""
+    silhouette: mi.Float
     """The share of the pixel that is certainly the object's."""
-    unlit: mi.Bool
+    outside: mi.Bool
+    """Whether it lies outside the silhouette."""
     position: mi.Point2f
     """In the picture, from 0 to 1."""
 
@@ -59,7 +69,7 @@ class Pixels:
         self.photographs, self.views = photographs, list(views)
         self.values = torch.from_numpy(photographs.pixels).to(device)
         self.marks = torch.zeros(len(self.values), dtype=torch.int8, device=device)
-        """What the outlines say of each pixel: `UNLIT`, or from nothing at 0 up to `COVERED`."""
+        """What the silhouettes say of each pixel: `OUTSIDE`, or from nothing at 0 up to `COVERED`."""
         self.offsets, self.white, self.masked = (
             torch.tensor(np.asarray(column)[self.views], device=device)
             for column in (photographs.offsets, photographs.white, photographs.masked)
@@ -67,10 +77,48 @@ class Pixels:
         cameras = [photographs.cameras[index] for index in views]
         self.size = torch.tensor([[c.width, c.height] for c in cameras], device=device).T
 
-    def share(self, memory: Memory) -> None:
-        """Make ready to `read`."""
-        layout = torch.stack([self.offsets, *self.size, self.masked], 1).int()
-        parts = self.values, self.marks, layout, self.white.float()
+    def _marks_of(self, view: int) -> Tensor:
+        (width, height), start = self.size[:, view].tolist(), int(self.offsets[view])
+        return self.marks[start : start + width * height].view(height, width)
+
+    def mark(self, view: int, marks: Tensor) -> None:
+        self._marks_of(view).copy_(marks)
+        vars(self).pop("silhouette_cells", None)
+
+    @cached_property
+    def silhouette_cells(self) -> Tensor:
+        """1 for each cell that holds a pixel which is certainly the object's."""
+        pooled = (max_pool2d(self._marks_of(view)[None], ERROR_CELL, ceil_mode=True) for view in range(len(self.views)))
+        return (torch.cat([cells.flatten() for cells in pooled]) > COVERED // 2).float()
+
+    def border_levels(self) -> tuple[Tensor, Tensor]:
+        """The typical and the brightest colour along each picture's border, V×3: a sample of the background."""
+        levels = []
+        for index in self.views:
+            image = self.photographs.image(index)
+            border = _recorded_border(image).astype(np.float32)
+            colours = border[:, :3].clip(0) * (not self.photographs.masked[index])
+            levels.append(np.quantile(colours, BORDER_QUANTILES, axis=0))
+        typical, most, brightest = torch.tensor(np.array(levels), dtype=torch.float32).unbind(1)
+        # What is bright on the border of a few otherwise black pictures is the object.
+        if most.max() < BLACK_BORDER and brightest.amax(1).median() < BLACK_BORDER:
+            brightest = brightest.median(0).values.expand_as(brightest)
+        return typical, brightest
+
+    def object_brightness(self) -> float:
+        """The mean of the pixels weighted by themselves, so that a dark or masked background does not count."""
+        sparse = (self.photographs.image(index)[::8, ::8].astype(np.float32).clip(0) for index in self.views)
+        grey = np.concatenate([(image[..., :3].mean(-1) * image[..., 3]).ravel() for image in sparse])
+        grey = grey.clip(0, np.quantile(grey[grey > 0], HIGHLIGHT_QUANTILE))
+        return float(np.square(grey).sum() / grey.sum())
+
+
+class PixelReader:
+    """Reads the photographs in a kernel."""
+
+    def __init__(self, pixels: Pixels, memory: Memory) -> None:
+        layout = torch.stack([pixels.offsets, *pixels.size, pixels.masked], 1).int()
+        parts = pixels.values, pixels.marks, layout, pixels.white.float()
         self._values, self._marks, self._layout, self._white = map(memory.share, parts)
 
     def read(self, view: mi.UInt32, pixel: mi.Point2i) -> Targets:
@@ -78,45 +126,10 @@ class Pixels:
         offset, width, height, masked = (self._layout[4 * view + column] for column in range(4))
         inside = dr.clip(pixel, 0, mi.Point2i(width, height) - 1)
         index = mi.UInt32(offset + inside.y * width + inside.x)
-        row = mi.Vector4f(dr.gather(arrays_on(self.values.device).Array4f16, self._values.values, plain(index)))
+        row = mi.Vector4f(dr.gather(arrays_on(self._values.tensor.device).Array4f16, self._values.values, plain(index)))
         mark, valid = self._marks[index], dr.all(inside == pixel) & (row.w >= 0)
-        outline = mi.Float(dr.maximum(mark, 0)) / COVERED
+        silhouette = mi.Float(dr.maximum(mark, 0)) / COVERED
         colour, position = mi.Color3f(row.xyz), (mi.Point2f(inside) + 0.5) / mi.Point2f(width, height)
         return Targets(
-            colour, dr.maximum(row.w, 0), valid, masked > 0, self._white[view], outline, mark == UNLIT, position
+            colour, dr.maximum(row.w, 0), valid, masked > 0, self._white[view], silhouette, mark == OUTSIDE, position
         )
-
-    def _marks_of(self, view: int) -> Tensor:
-        (width, height), start = self.size[:, view].tolist(), int(self.offsets[view])
-        return self.marks[start : start + width * height].view(height, width)
-
-    def mark(self, view: int, marks: Tensor) -> None:
-        self._marks_of(view).copy_(marks)
-        vars(self).pop("outlined_cells", None)
-
-    @cached_property
-    def outlined_cells(self) -> Tensor:
-        """1 for each cell that holds a pixel which is certainly the object's."""
-        pooled = (max_pool2d(self._marks_of(view)[None], ERROR_CELL, ceil_mode=True) for view in range(len(self.views)))
-        return (torch.cat([cells.flatten() for cells in pooled]) > COVERED // 2).float()
-
-    def border_levels(self) -> tuple[Tensor, Tensor]:
-        """The typical and the brightest colour along each picture's border, V×3: our view of the room."""
-        levels = []
-        for index in self.views:
-            image = self.photographs.image(index)
-            border = _recorded_border(image).astype(np.float32)
-            colours = border[:, :3].clip(0) * (not self.photographs.masked[index])
-            levels.append(np.quantile(colours, tuning.BORDER_QUANTILES, axis=0))
-        typical, most, brightest = torch.tensor(np.array(levels), dtype=torch.float32).unbind(1)
-        # What is bright on the border of a few otherwise black pictures is the object.
-        if most.max() < tuning.BLACK_BORDER and brightest.amax(1).median() < tuning.BLACK_BORDER:
-            brightest = brightest.median(0).values.expand_as(brightest)
-        return typical, brightest
-
-    def object_brightness(self) -> float:
-        """The mean of the pixels weighted by themselves, so that a dark or masked room does not count."""
-        sparse = (self.photographs.image(index)[::8, ::8].astype(np.float32).clip(0) for index in self.views)
-        grey = np.concatenate([(image[..., :3].mean(-1) * image[..., 3]).ravel() for image in sparse])
-        grey = grey.clip(0, np.quantile(grey[grey > 0], tuning.HIGHLIGHT_QUANTILE))
-        return float(np.square(grey).sum() / grey.sum())

@@ -1,4 +1,4 @@
-"""Where each photograph shows the object: from its mask, or from what stands out of a dark, plain room."""
+"""Where each photograph shows the object: from its mask, or from what is brighter than a dark, plain background."""
 
 from __future__ import annotations
 
@@ -12,10 +12,28 @@ from torch.nn.functional import avg_pool2d
 
 from iron_mi.capture.model import Photographs
 from iron_mi.capture.threads import in_threads
-from iron_mi.training.tuning import first_shape as tuning
+
+BORDER = 0.08
+"""The share of a picture's side, along its border, that is taken to be mostly background."""
+SMOOTHING = 5
+"""Averaging this many pixels each way finds black parts that single pixels lose in the noise."""
+DEVIATIONS = 5
+"""Of the noise, for a pixel to count as lit: hardly one in a picture passes by chance."""
+MIN_MARGIN = 2e-4
+"""Of the object's brightness: under one step of an 8-bit file, for pictures without noise."""
+MAX_BACKGROUND = 0.1
+"""Of the object's brightness. Against anything brighter, the object's shaded side does not stand out."""
+HALO, HALO_WIDTH = 0.004, 17
+"""Glare and JPEG's ringing spill about this share of a bright edge's light into a square this wide."""
+NOISE_VIEWS = 16
+"""Noise belongs to the camera, so a few views measure it, even if the object crosses the border of some."""
+INLIER_QUANTILE, INLIER_FACTOR = 0.7, 3
+"""A border pixel is background if its residual is within this factor of this quantile. The object may cross there."""
+RIM_WIDTH = 5
+"""The square of pixels over which a lens spreads an edge."""
 
 
-class Outline(NamedTuple):
+class Silhouette(NamedTuple):
     coverage: np.ndarray
     """H×W, the share of each pixel that the object may cover."""
     certain: np.ndarray
@@ -23,7 +41,7 @@ class Outline(NamedTuple):
 
 
 class Backdrop(NamedTuple):
-    """One picture's smooth background, and how far single and averaged pixels stray from it."""
+    """One picture's smooth background, and how far single and averaged pixels deviate from it."""
 
     coefficients: np.ndarray
     noise: float
@@ -39,15 +57,13 @@ class _Grey:
             planes[0].view(image.shape[:2]).numpy(),
             (planes[1] >= 0).view(image.shape[:2]).numpy(),
         )
-        self.blocks = avg_pool2d(torch.from_numpy(self.values)[None], tuning.SMOOTHING)[0].numpy()
+        self.blocks = avg_pool2d(torch.from_numpy(self.values)[None], SMOOTHING)[0].numpy()
         height, width = self.values.shape
         self.x, self.y = (
             np.linspace(-1, 1, width, dtype=np.float32)[None],
             np.linspace(-1, 1, height, dtype=np.float32)[:, None],
         )
-        self.centres = tuple(
-            slice(tuning.SMOOTHING // 2, tuning.SMOOTHING * n, tuning.SMOOTHING) for n in self.blocks.shape
-        )
+        self.centres = tuple(slice(SMOOTHING // 2, SMOOTHING * n, SMOOTHING) for n in self.blocks.shape)
 
 
 def _terms(x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
@@ -66,16 +82,16 @@ def _deviation(residuals: np.ndarray) -> float:
 
 
 def _fit_backdrop(grey: _Grey) -> Backdrop:
-    """A quadratic through the border's recorded pixels, without those that stand out of it."""
+    """A quadratic through the border's recorded pixels, without the outliers."""
     x, y = (axis[grey.centres] for axis in np.broadcast_arrays(grey.x, grey.y))
-    band = (np.maximum(abs(x), abs(y)) > 1 - 2 * tuning.BAND) & grey.recorded[grey.centres]
+    band = (np.maximum(abs(x), abs(y)) > 1 - 2 * BORDER) & grey.recorded[grey.centres]
     if not band.any():
         return Backdrop(np.zeros(6), 0.0, 0.0)
     raw, smooth = grey.values[grey.centres][band], grey.blocks[band]
     terms, residuals = np.stack(_terms(x[band], y[band]), 1).astype(float), smooth - np.median(smooth)
     for _ in range(3):
-        plain = abs(residuals) <= tuning.PLAIN_FACTOR * np.quantile(abs(residuals), tuning.PLAIN_QUANTILE) + 1e-7
-        coefficients = np.linalg.lstsq(terms[plain].T @ terms[plain], smooth[plain] @ terms[plain], rcond=1e-8)[0]
+        inlier = abs(residuals) <= INLIER_FACTOR * np.quantile(abs(residuals), INLIER_QUANTILE) + 1e-7
+        coefficients = np.linalg.lstsq(terms[inlier].T @ terms[inlier], smooth[inlier] @ terms[inlier], rcond=1e-8)[0]
         residuals = smooth - terms @ coefficients
     return Backdrop(coefficients, _deviation(raw - smooth), _deviation(residuals))
 
@@ -83,53 +99,53 @@ def _fit_backdrop(grey: _Grey) -> Backdrop:
 def _window(lit: np.ndarray) -> tuple[slice, ...]:
     """The pixels round the blocks that are lit."""
     spans = (np.flatnonzero(lit.any(axis)) for axis in (1, 0))
-    return tuple(slice(max(span[0] - 3, 0) * tuning.SMOOTHING, (span[-1] + 4) * tuning.SMOOTHING) for span in spans)
+    return tuple(slice(max(span[0] - 3, 0) * SMOOTHING, (span[-1] + 4) * SMOOTHING) for span in spans)
 
 
-def _lit_outline(grey: _Grey, room: Backdrop, floor: float) -> Outline:
-    """What is brighter than the room by more than its noise and `floor`."""
-    outline = Outline((~grey.recorded).astype(np.float32), np.zeros_like(grey.recorded))
-    faintest = tuning.DEVIATIONS * room.smooth_noise + floor
-    behind = _quadratic(room.coefficients, grey.x[:, grey.centres[1]], grey.y[grey.centres[0]])
+def _lit_silhouette(grey: _Grey, backdrop: Backdrop, margin: float) -> Silhouette:
+    """What is brighter than the background by more than its noise and `margin`."""
+    silhouette = Silhouette((~grey.recorded).astype(np.float32), np.zeros_like(grey.recorded))
+    faintest = DEVIATIONS * backdrop.smooth_noise + margin
+    behind = _quadratic(backdrop.coefficients, grey.x[:, grey.centres[1]], grey.y[grey.centres[0]])
     if not (lit := grey.blocks - behind > faintest).any():
-        return outline
+        return silhouette
     window = _window(lit)
-    above = grey.values[window] - _quadratic(room.coefficients, grey.x[:, window[1]], grey.y[window[0]])
-    smooth = uniform_filter(above, tuning.SMOOTHING)
-    lit = above > tuning.DEVIATIONS * np.hypot(room.noise, room.smooth_noise) + floor
-    faint = minimum_filter(smooth > faintest, tuning.SMOOTHING) & ~lit
+    above = grey.values[window] - _quadratic(backdrop.coefficients, grey.x[:, window[1]], grey.y[window[0]])
+    smooth = uniform_filter(above, SMOOTHING)
+    lit = above > DEVIATIONS * np.hypot(backdrop.noise, backdrop.smooth_noise) + margin
+    faint = minimum_filter(smooth > faintest, SMOOTHING) & ~lit
     # The lens spreads an edge over a few pixels, each about as bright, beside its inner neighbour, as it is covered.
-    rim = lit & ~minimum_filter(lit | faint, tuning.RIM_WIDTH)
+    rim = lit & ~minimum_filter(lit | faint, RIM_WIDTH)
     coverage = (lit | faint).astype(np.float32)
     coverage[rim] = above[rim] / maximum_filter(above, 3)[rim]
-    outline.coverage[window] = np.maximum(outline.coverage[window], coverage)
-    outline.certain[window] = (
-        np.where(faint, smooth, above) > tuning.HALO * maximum_filter(above, tuning.HALO_WIDTH)
+    silhouette.coverage[window] = np.maximum(silhouette.coverage[window], coverage)
+    silhouette.certain[window] = (
+        np.where(faint, smooth, above) > HALO * maximum_filter(above, HALO_WIDTH)
     ) & grey.recorded[window]
-    return outline
+    return silhouette
 
 
-class Outlines:
+class Silhouettes:
     def __init__(self, photographs: Photographs, views: Sequence[int], brightness: float) -> None:
         self.photographs, self.brightness = photographs, brightness
         bare = [index for index in views if not photographs.masked[index]]
-        rooms = in_threads(
-            lambda index: _fit_backdrop(_Grey(photographs.image(index))), bare[:: len(bare) // tuning.NOISE_VIEWS + 1]
+        backdrops = in_threads(
+            lambda index: _fit_backdrop(_Grey(photographs.image(index))), bare[:: len(bare) // NOISE_VIEWS + 1]
         )
         level, self.noise, self.smooth_noise = np.median(
-            [(r.coefficients[0], *r[1:]) for r in rooms] or [(0, 0, 0)], 0
+            [(r.coefficients[0], *r[1:]) for r in backdrops] or [(0, 0, 0)], 0
         ).tolist()
         """`noise` is the standard deviation of a dark pixel, linear."""
-        self.dark_room = level + tuning.DEVIATIONS * self.smooth_noise < tuning.BRIGHTEST_ROOM * brightness
+        self.dark_room = level + DEVIATIONS * self.smooth_noise < MAX_BACKGROUND * brightness
 
-    def __getitem__(self, index: int) -> Outline | None:
-        """None for a photograph that does not show its outline."""
+    def __getitem__(self, index: int) -> Silhouette | None:
+        """None for a photograph that does not show its silhouette."""
         image = self.photographs.image(index)
         if self.photographs.masked[index]:
             mask = image[..., 3].astype(np.float32)
-            return Outline(np.where(mask < 0, 1, mask), mask >= 0)
+            return Silhouette(np.where(mask < 0, 1, mask), mask >= 0)
         if not self.dark_room:
             return None
         grey = _Grey(image)
-        room = Backdrop(_fit_backdrop(grey).coefficients, self.noise, self.smooth_noise)
-        return _lit_outline(grey, room, tuning.LEAST_MARGIN * self.brightness)
+        backdrop = Backdrop(_fit_backdrop(grey).coefficients, self.noise, self.smooth_noise)
+        return _lit_silhouette(grey, backdrop, MIN_MARGIN * self.brightness)

@@ -47,5 +47,5 @@ class Tiling:
         tile, within = lane // self.pixels**2, mi.Point2u(lane % self.pixels, lane // self.pixels % self.pixels)
         return take(view, tile), self._first(take(centre, tile)) + mi.Point2i(within) * self.stride
 
-    def develop(self, samples: list[mi.Float]) -> list[mi.Float]:
+    def filter_samples(self, samples: list[mi.Float]) -> list[mi.Float]:
         return samples if self.filter is None else self.filter(samples)

@@ -1,12 +1,14 @@
-"""Moving a hollow's whole surface at once, to where its normals agree with the photographs.
+"""Moving a concavity's whole surface at once, to where its normals agree with the photographs.
 
-No outline shows a hollow, and a plain one has no parallax, so only shading places it. Shading gives
+No silhouette shows a concavity, and a plain one has no parallax, so only shading places it. Shading gives
 normals, and gradient descent integrates those very slowly. This integrates them directly: with g the
 loss's gradient in the normal, it solves the Poisson problem min ∫ ‖∇h − c·g‖² for a height h over the
-proxy mesh, which is zero wherever something else holds the surface.
+proxy mesh, which is zero wherever something else constrains the surface.
 """
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import drjit as dr
 import mitsuba as mi
@@ -23,10 +25,41 @@ from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import Memory
-from iron_mi.training.edits.csg import level_within
-from iron_mi.training.tuning import edits as tuning
+from iron_mi.training.edits.base import ShapeEdit
+from iron_mi.training.scene.levels import FINE_CELLS, level_within
+from iron_mi.training.scene.scene import TrainingScene
 
 MAX_FACES = 1 << 19
+
+# Which vertices move
+TANGENTS, CLEARANCE = 6, 0.01
+"""The tangent lines that test for a concavity, and their height over the mesh."""
+POINT_REACH = 0.03
+"""Within this distance of a known point, the surface is fixed."""
+DARKEST = 0.1
+"""A darker off-specular colour is mostly specular tail and noise, whose gradients are not worth integrating."""
+MIN_VERTICES = 1000
+"""Plain descent is quick enough for anything smaller."""
+MARGIN_RINGS, SMOOTHING_RINGS = 3, 6
+"""Of vertices: how far a move reaches past its concavity, and how far it is smoothed."""
+
+# The Poisson solve
+GRADIENT_CLIP = 5
+"""In mean gradients. A highlight's are huge."""
+SLIVER, DAMPING = 0.05, 0.6
+"""Against a singular system: a face's least area, in mean areas, and a Tikhonov term."""
+
+# The move
+LONGEST_MOVE, MOMENTUM = 0.012, 0.7
+"""A move stays within a cell or so, which the colours can follow."""
+MOVE_QUANTILE, MOVE_BLUR = 0.98, 0.8
+"""The height that stands for a move's length, so that a spike does not; and in cells, the blur that hides its steps."""
+MOVE_REACH = 0.12
+"""How far from the surface a move fades out."""
+THINNEST_WALL = 0.015
+"""What a move, with its momentum, must leave of a wall: one cell. A hole would not close again."""
+WALL_OFFSET = 0.001
+"""How far under the mesh the ray that measures a wall starts, to miss its own face."""
 
 
 def _rays(origins: np.ndarray, directions: np.ndarray) -> mi.Ray3f:
@@ -34,11 +67,11 @@ def _rays(origins: np.ndarray, directions: np.ndarray) -> mi.Ray3f:
     return mi.Ray3f(mi.Point3f(*rows[:3]), mi.Vector3f(*rows[3:]))
 
 
-def in_hollow(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Where every tangent line meets the object again, so that no outline can show the surface."""
+def in_concavity(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """Where every tangent line meets the object again, so that no silhouette can show the surface."""
     rays = _rays(points, normals)
     origin, frame, blocked = rays.o, mi.Frame3f(rays.d), mi.Bool(True)
-    for angle in np.linspace(0, np.pi, tuning.TANGENTS, endpoint=False).tolist():
+    for angle in np.linspace(0, np.pi, TANGENTS, endpoint=False).tolist():
         tangent = frame.to_world(mi.Vector3f(dr.cos(angle), dr.sin(angle), 0))
         ahead = scene.ray_test(mi.Ray3f(origin, tangent), False, blocked)
         blocked &= ahead | scene.ray_test(mi.Ray3f(origin, -tangent), False, blocked & ~ahead)
@@ -47,7 +80,7 @@ def in_hollow(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.nd
 
 def wall_thickness(scene: mi.Scene, points: np.ndarray, normals: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """How far below each point the object's other side lies. Infinite behind a lump, whose faces are all `moving`."""
-    hit = scene.ray_intersect_preliminary(_rays(points - tuning.WALL_SKIN * normals, -normals))
+    hit = scene.ray_intersect_preliminary(_rays(points - WALL_OFFSET * normals, -normals))
     depth, face = np.array(hit.t), np.array(dr.select(hit.is_valid(), hit.prim_index, 0))
     return np.where(moving[face], np.inf, depth)
 
@@ -61,12 +94,12 @@ def integrate(vertices: np.ndarray, faces: np.ndarray, free: np.ndarray, slopes:
     normal = np.cross(b - a, c - a)
     doubled = np.linalg.norm(normal, axis=1)
     normal /= doubled[:, None] + 1e-20
-    doubled = np.maximum(doubled, tuning.SLIVER * doubled.mean())
+    doubled = np.maximum(doubled, SLIVER * doubled.mean())
     by_corner = np.stack([np.cross(normal, edge) for edge in (c - b, a - c, b - a)], 2) / doubled[:, None, None]
     layout = by_corner.ravel(), faces.repeat(3, 0).ravel(), np.arange(3 * len(faces) + 1) * 3
     gradient = csr_array(layout, shape=(3 * len(faces), len(vertices)))[:, free]
     system = gradient.T @ diags_array(doubled.repeat(3) / doubled.sum()) @ gradient
-    system += diags_array(np.full(free.sum(), tuning.ANCHOR / len(faces)))
+    system += diags_array(np.full(free.sum(), DAMPING / len(faces)))
     solver = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     heights = np.zeros(len(vertices))
     heights[free] = solver.solve(gradient.T @ slopes.ravel())
@@ -79,9 +112,9 @@ def spread(sdf: GridSDF, vertices: np.ndarray, heights: np.ndarray) -> Tensor:
     Each node follows the nearest face of a wall, so the other face stays.
     """
     grid = sdf.grid
-    level = level_within(sdf, tuning.FINE_CELLS)
+    level = level_within(sdf, FINE_CELLS)
     cells = grid.resolutions[level]
-    node, reach = ((vertices + 1) * cells / 2 + 1).astype(int), tuning.MOVE_REACH * cells / 2
+    node, reach = ((vertices + 1) * cells / 2 + 1).astype(int), MOVE_REACH * cells / 2
     moving = node[heights != 0]
     low, high = np.clip([moving.min(0) - reach, moving.max(0) + reach + 1], 0, cells + 2).astype(int)
     inside, size = ((node >= low) & (node < high)).all(1), tuple(high - low)
@@ -91,68 +124,77 @@ def spread(sdf: GridSDF, vertices: np.ndarray, heights: np.ndarray) -> Tensor:
     moves = (total / count.clip(1))[tuple(nearest)] * (2 - 2 * distance / reach).clip(0, 1)
     rows = grid.rows(level, torch.from_numpy(np.indices(size).reshape(3, -1) + low[:, None]))
     change = torch.zeros(grid.starts[level + 1], 1)
-    change[rows, 0] = torch.from_numpy(gaussian_filter(moves, tuning.MOVE_BLUR).ravel() * -cells / 2).float()
+    change[rows, 0] = torch.from_numpy(gaussian_filter(moves, MOVE_BLUR).ravel() * -cells / 2).float()
     return change.to(grid.table.device)
 
 
-class Hollows:
+@dataclass
+class ConcavityMove(ShapeEdit):
+    concavities: Concavities
+    tilt: float
+
+    def edit(self, scene: TrainingScene, sdf: GridSDF) -> bool:
+        return self.concavities.move(scene.mitsuba, self.tilt, scene.problem.concavity_velocity)
+
+
+class Concavities:
+    """Sums the loss's gradient in the normals over the proxy mesh, and turns that into a move."""
+
     def __init__(self, model: Model, points: Tensor, memory: Memory) -> None:
         """`points`, 3×N, are known to lie on the surface."""
         self.model, self.points = model, KDTree(points.T.cpu().numpy())
-        self.seen = memory.share(points.new_zeros(MAX_FACES, 4))
+        self.gradients = memory.share(points.new_zeros(MAX_FACES, 4))
         """For each face, the sum of the gradients that reached its normals."""
 
-    def watch(self, seen: ShadedPoints) -> None:
+    def accumulate(self, shaded: ShadedPoints) -> None:
         """Call after the backward pass."""
-        normal, gradient = dr.detach(seen.shading.normal), dr.grad(seen.shading.normal)
+        normal, gradient = dr.detach(shaded.shading.normal), dr.grad(shaded.shading.normal)
         along = gradient - normal * dr.dot(gradient, normal)
-        self.seen.add(
-            mi.ArrayXf(*along, 0), seen.face, seen.active & (seen.face < MAX_FACES) & dr.all(dr.isfinite(along))
+        self.gradients.add(
+            mi.ArrayXf(*along, 0), shaded.face, shaded.active & (shaded.face < MAX_FACES) & dr.all(dr.isfinite(along))
         )
 
     def forget(self) -> None:
-        self.seen.tensor.zero_()
+        self.gradients.tensor.zero_()
 
     @torch.no_grad()
     def _is_light(self, vertices: np.ndarray) -> np.ndarray:
-        points, model = self.seen.tensor.new_tensor(vertices.T), self.model
-        looks = in_chunks(model.off_specular, points)
-        return (looks.amax(0) > tuning.DARKEST_HOLLOW).cpu().numpy()
+        points, model = self.gradients.tensor.new_tensor(vertices.T), self.model
+        colours = in_chunks(model.off_specular, points)
+        return (colours.amax(0) > DARKEST).cpu().numpy()
 
-    def carve(self, scene: mi.Scene, tilt: float, velocity: Tensor) -> bool:
-        """Move the hollows of the scene's proxy mesh, if it has any, by what has been seen since `forget`.
+    def move(self, scene: mi.Scene, tilt: float, velocity: Tensor) -> bool:
+        """Move the concavities of the scene's proxy mesh, if it has any, by the gradients since `forget`.
 
         Normals turn by `tilt` radians where the gradients all agree and are of the usual size. `velocity` holds the
         last change of the SDF's table.
         """
         vertices, normals, faces = scene.shapes()[0].arrays()
-        free = in_hollow(scene, vertices + tuning.CLEARANCE * normals, normals)
-        free[free] = np.isinf(self.points.query(vertices[free], distance_upper_bound=tuning.POINT_REACH)[0])
+        free = in_concavity(scene, vertices + CLEARANCE * normals, normals)
+        free[free] = np.isinf(self.points.query(vertices[free], distance_upper_bound=POINT_REACH)[0])
         if free.any():
             free[free] = self._is_light(vertices[free])
-        if free.sum() < tuning.MIN_VERTICES or len(faces) > MAX_FACES:
+        if free.sum() < MIN_VERTICES or len(faces) > MAX_FACES:
             return False
         ring = csr_array((np.ones(faces.size), (faces.ravel(), np.roll(faces, 1, 1).ravel())))
-        for _ in range(tuning.MARGIN_RINGS):
+        for _ in range(MARGIN_RINGS):
             free |= ring @ free > 0
         chosen = free[faces].any(1)
-        faces, slopes = faces[chosen], self.seen.tensor[: len(faces), :3].cpu().numpy()[chosen].astype(float)
+        faces, slopes = faces[chosen], self.gradients.tensor[: len(faces), :3].cpu().numpy()[chosen].astype(float)
         size = np.linalg.norm(slopes, axis=1)
         if not size.any():
             return False
-        capped = np.minimum(size, tuning.OUTLIER * size[size > 0].mean())
+        capped = np.minimum(size, GRADIENT_CLIP * size[size > 0].mean())
         slopes *= (tilt * capped / capped.sum() / (size + 1e-30))[:, None]
         heights = integrate(vertices, faces, free, slopes)
-        for _ in range(tuning.SMOOTHING_RINGS):
+        for _ in range(SMOOTHING_RINGS):
             heights = ring @ heights / ring.sum(1) * free
-        length = np.quantile(np.abs(heights[free]), tuning.MOVE_QUANTILE)
-        heights *= tuning.LONGEST_MOVE / max(length, tuning.LONGEST_MOVE)
-        spare = wall_thickness(scene, vertices[free], normals[free], chosen) - tuning.THINNEST_WALL
-        heights[free] = np.maximum(heights[free], (tuning.MOMENTUM - 1) * spare.clip(0))
+        length = np.quantile(np.abs(heights[free]), MOVE_QUANTILE)
+        heights *= LONGEST_MOVE / max(length, LONGEST_MOVE)
+        spare = wall_thickness(scene, vertices[free], normals[free], chosen) - THINNEST_WALL
+        heights[free] = np.maximum(heights[free], (MOMENTUM - 1) * spare.clip(0))
         sdf = self.model.sdf
         assert isinstance(sdf, GridSDF)
-        velocity.mul_(tuning.MOMENTUM).add_(
-            spread(sdf, vertices, heights.clip(-tuning.LONGEST_MOVE, tuning.LONGEST_MOVE))
-        )
+        velocity.mul_(MOMENTUM).add_(spread(sdf, vertices, heights.clip(-LONGEST_MOVE, LONGEST_MOVE)))
         sdf.grid.table.data[: len(velocity)] += velocity
         return True

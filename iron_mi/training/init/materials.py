@@ -1,8 +1,8 @@
-"""Reading the materials off the photographs, by trying every kind on every group of points that look alike.
+"""Material initialisation: a grid search for the flash's power and the BRDF of each cluster of like-coloured points.
 
-Under a flash, a material is a curve of brightness over the angle of incidence. Descent cannot choose between a
-metal and a dielectric under a stronger flash, because it must cross worse fits to get from one to the other.
-A search over the few numbers of those curves can.
+Under a flash, a material is a curve of brightness over the angle of incidence. A metal, and a dielectric under a
+stronger flash, are separate minima of the loss, so gradient descent cannot choose between them. A search over the few
+parameters of those curves can.
 """
 
 from __future__ import annotations
@@ -11,7 +11,6 @@ import math
 import warnings
 from typing import NamedTuple
 
-import drjit as dr
 import mitsuba as mi
 import torch
 from scipy.cluster.vq import kmeans2
@@ -19,96 +18,91 @@ from torch import Tensor
 
 from iron_mi.fields.coat import HEAD_ON_REFLECTANCE
 from iron_mi.fields.materials import DARKEST_METAL, INITIAL_BRIGHTNESS, GridMaterials, albedo_of
-from iron_mi.integrators.tiles import Tiles, take
-from iron_mi.integrators.world import World
 from iron_mi.plugins.crossing import from_torch, to_torch
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
-from iron_mi.training.data.pixels import Targets
-from iron_mi.training.scene.scene import Studio
-from iron_mi.training.tuning import survey as tuning
+from iron_mi.training.scene.observations import MAX_DEGREES, Observations, observe
+from iron_mi.training.scene.scene import TrainingScene
+
+POINTS, GROUPS = 12_000, 14
+"""Enough that a small part of its own colour gets a group, and that group a highlight."""
+HUE_WEIGHT, JITTER = 2, 0.01
+"""In k-means: hue separates materials better than lightness, which shading also changes; and points must differ."""
+LOG_EPSILON = 1e-3
+"""The linear value, 3 of 255, that is added to pixels with their noise before logarithms are compared."""
+
+# The measured curves
+ANGLES = 0, 3, 6, 9, 13, 17, 22, 28, 35, 42, 50, 58, 66, MAX_DEGREES
+"""The edges of the bins, in degrees."""
+USUAL_ANGLES = 30, 55
+"""Where the off-specular colour is read: past the highlight, and short of the silhouette."""
+GRAZING, GRAZING_WEIGHT = 58, 0.1
+"""Beyond this angle, light from the room and the table would pass for the specular tail under a stronger flash."""
+MIN_IN_BIN = 12
+HALF_WEIGHT = 4 * MIN_IN_BIN
+"""Observations with which a bin counts half. Far more make its median no better, since they share the shape's error."""
+
+# The candidates
+ALPHAS, MATTES = [0.025 * 32 ** (step / 23) for step in range(24)], (0.02, 0.3, 0.85)
+ROUGHEST_METAL = 0.5
+"""A rougher one cannot be told from a matte dielectric."""
+BRIGHT_QUANTILE, FLASHES = 0.9, (-0.3, 2.7, 61)
+"""The flashes, as a range of powers of ten over this quantile of the colours. A glossy metal is nearly black."""
+
+# Their costs
+COLOUR_SLACK = 0.3
+"""By this much, in the logarithm, a whole curve may be shifted: its colour is only a median."""
+MIN_MISFIT, USUAL_MISFIT, MIN_DATA_WEIGHT = 0.01, 0.06, 0.7
+"""In the logarithm of brightness, the precision of a curve's medians and the residual of a real material. The better
+the curves are matched, the more they weigh against the prior on the albedo."""
+METAL_COST, METAL_FACTOR = 0.04, 1.5
+"""Added to and multiplied with a metal's misfit, so that an error in the shape does not make a metal."""
+BRIGHT_COST, DARK_METAL_COST = 0.3, 0.2
+"""For each factor of e: of an albedo above one, and of a metal below `DARKEST_METAL`."""
+USUAL_ALPHA, ALPHA_COST = 0.2, 0.01
+"""Where no highlight shows, this prior keeps a mirror, whose highlight falls between the bins, from winning."""
+USUAL_BRIGHTEST, USUAL_COST, SMALLEST_GROUP = 0.48, 0.5, 0.005
+"""A log-normal prior on the albedo of the brightest group that has at least this share of the points."""
+CHANGE_COST = 0.7
+"""Of a change from the last search's flash. A clipped highlight shows only the product of flash and α²."""
+TEMPERATURE = 0.03
+"""Of the soft minimum over flashes, since a flat cost's lowest point is noise."""
+
+# Writing the result
+USUAL_QUANTILE = 0.75
+"""Of the colours: the one that is scaled to `INITIAL_BRIGHTNESS`."""
+DARKEST_USUAL, DARKEST_COLOUR = 1e-3, 1e-4
+"""As albedos, the least for that colour and for any. Pure black has no gradient."""
 
 
-class Observations(NamedTuple):
-    """Of N points in V views."""
-
-    reflected: Tensor
-    """3×V×N: π·f times the flash's intensity, or NaN where unseen."""
-    degrees: Tensor
-    clipped: Tensor
-
-
-class Survey(NamedTuple):
+class Estimate(NamedTuple):
     intensity: float
     """The flash's."""
     points: Tensor
-    looks: Tensor
+    colours: Tensor
     """3×N: `reflected` away from the highlight."""
     alpha: Tensor
     metallic: Tensor
     matte: Tensor
 
 
-class _Sightings(NamedTuple):
-    """A lane for each trusted view and point."""
-
-    view: mi.UInt32
-    pixel: mi.Point2i
-    targets: Targets
-    cosine: mi.Float
-    squared_distance: mi.Float
-    clear: mi.Bool
-
-
-def _sightings(studio: Studio, points: Tensor, normals: Tensor) -> _Sightings:
-    views = studio.problem.trusted.nonzero().flatten()
-    rows, index = from_torch(torch.cat([points, normals])), from_torch(views[None].float())[0]
-    lane, count = dr.arange(mi.UInt32, len(views) * points.shape[1]), dr.opaque(mi.UInt32, points.shape[1])
-    tile = lane // count
-    point, normal = take(mi.Point3f(*rows[:3]), lane - tile * count), take(mi.Vector3f(*rows[3:]), lane - tile * count)
-    tiles = Tiles(studio.cameras.array, mi.UInt32(index), dr.zeros(mi.Point2f, len(views)), 1, 1.0)
-    view, pixel, eye = take(tiles.view, tile), mi.Point2i(dr.floor(tiles.project(tile, point))), tiles.eye(tile)
-    targets, cosine = studio.problem.pixels.read(view, pixel), dr.dot(dr.normalize(eye - point), normal)
-    clear = (cosine > 0) & targets.valid & (targets.mask > tuning.WHOLE_PIXEL)
-    clear &= World(studio.scene).reaches(point + tuning.CLEARANCE * normal, eye, clear) > 0
-    return _Sightings(view, pixel, targets, cosine, dr.squared_norm(eye - point), clear)
-
-
-def lines_of_sight(studio: Studio, points: Tensor, normals: Tensor) -> Tensor:
-    """V×N: whether each trusted view shows each point."""
-    return to_torch([mi.Float(_sightings(studio, points, normals).clear)]).view(-1, points.shape[1]) > 0
-
-
-def observe(studio: Studio, points: Tensor, normals: Tensor) -> Observations:
-    view, pixel, targets, cosine, squared_distance, clear = _sightings(studio, points, normals)
-    seen = clear & (cosine > math.cos(math.radians(tuning.ANGLES[-1])))
-    reflected = targets.colour / studio.recorder.gain(view, pixel) * (math.pi * squared_distance / cosine)
-    clipped = dr.select(targets.colour >= targets.white, mi.Color3f(1), 0)
-    found = to_torch([*dr.select(seen, reflected, dr.nan), dr.rad2deg(dr.safe_acos(cosine)), *clipped]).view(
-        7, -1, points.shape[1]
-    )
-    return Observations(found[:3], found[3], found[4:] > 0)
-
-
 def _median_between(seen: Observations, low: float, high: float) -> Tensor:
     return torch.where((seen.degrees >= low) & (seen.degrees < high), seen.reflected, torch.nan).nanmedian(1).values
 
 
-def _groups(looks: Tensor, floor: float) -> Tensor:
+def _groups(colours: Tensor, epsilon: float) -> Tensor:
     """By lightness and hue."""
-    red, green, blue = (looks + floor).log()
-    features = torch.stack(
-        [(red + green + blue) / 3, tuning.HUE_WEIGHT * (red - green), tuning.HUE_WEIGHT * (blue - green)]
-    )
+    red, green, blue = (colours + epsilon).log()
+    features = torch.stack([(red + green + blue) / 3, HUE_WEIGHT * (red - green), HUE_WEIGHT * (blue - green)])
     with warnings.catch_warnings(action="ignore"):  # a plain object leaves groups empty
-        jittered = (features + tuning.JITTER * torch.randn_like(features)).T.double().cpu().numpy()
-        labels = kmeans2(jittered, tuning.GROUPS, minit="++", rng=0)[1]
-    return torch.from_numpy(labels).long().to(looks.device)
+        jittered = (features + JITTER * torch.randn_like(features)).T.double().cpu().numpy()
+        labels = kmeans2(jittered, GROUPS, minit="++", rng=0)[1]
+    return torch.from_numpy(labels).long().to(colours.device)
 
 
 class Curves(NamedTuple):
     """For G groups and B bins."""
 
-    looks: Tensor
+    colours: Tensor
     """3×G."""
     reflected: Tensor
     """3×G×B."""
@@ -118,25 +112,25 @@ class Curves(NamedTuple):
     """G×B."""
 
 
-def _curves(seen: Observations, looks: Tensor, group: Tensor, floor: float) -> Curves:
+def _curves(seen: Observations, colours: Tensor, group: Tensor, epsilon: float) -> Curves:
     typical = torch.stack(
-        [looks[:, group == g].median(1).values if (group == g).any() else looks[:, 0] for g in range(tuning.GROUPS)], 1
+        [colours[:, group == g].median(1).values if (group == g).any() else colours[:, 0] for g in range(GROUPS)], 1
     )
-    evened = seen.reflected * ((typical.mean(0)[group] + floor) / (looks.mean(0) + floor))
+    normalised = seen.reflected * ((typical.mean(0)[group] + epsilon) / (colours.mean(0) + epsilon))
     known = seen.reflected[0].isfinite()
-    bins = len(tuning.ANGLES) - 1
-    slot = (group * bins + torch.bucketize(seen.degrees, seen.degrees.new_tensor(tuning.ANGLES[1:-1])))[known]
-    values = torch.cat([evened, seen.clipped, seen.degrees[None]])[:, known][:, slot.argsort()]
-    counts = slot.bincount(minlength=tuning.GROUPS * bins)
+    bins = len(ANGLES) - 1
+    slot = (group * bins + torch.bucketize(seen.degrees, seen.degrees.new_tensor(ANGLES[1:-1])))[known]
+    values = torch.cat([normalised, seen.clipped, seen.degrees[None]])[:, known][:, slot.argsort()]
+    counts = slot.bincount(minlength=GROUPS * bins)
     medians = [part.median(1).values if part.numel() else part.new_ones(7) for part in values.split(counts.tolist(), 1)]
-    reflected, clipped, degrees = torch.stack(medians, 1).view(7, tuning.GROUPS, bins).split(3)
-    weights = (counts >= tuning.FEWEST_IN_BIN) * (counts / (counts + tuning.HALF_WEIGHT))
-    weights = weights.view(tuning.GROUPS, bins) * torch.where(degrees[0] > tuning.GRAZING, tuning.GRAZING_WEIGHT, 1)
+    reflected, clipped, degrees = torch.stack(medians, 1).view(7, GROUPS, bins).split(3)
+    weights = (counts >= MIN_IN_BIN) * (counts / (counts + HALF_WEIGHT))
+    weights = weights.view(GROUPS, bins) * torch.where(degrees[0] > GRAZING, GRAZING_WEIGHT, 1)
     return Curves(typical, reflected, clipped > 0, degrees[0], weights)
 
 
 def _lobes(degrees: Tensor, alpha: Tensor, matte: Tensor) -> tuple[Tensor, Tensor]:
-    """π·f of a white base and of a white metal, each G×B×K, for G×B angles and K finishes."""
+    """π·f of a white base and of a white metal, each G×B×K, for G×B angles and K BRDFs."""
     cosine, alpha, matte = torch.broadcast_tensors(degrees.deg2rad().cos()[..., None], alpha, matte)
     c, a, m = from_torch(torch.stack([cosine, alpha, matte]).flatten(1))
     base, metal = Plastic().lobes(Cosines(c, c, c, mi.Float(1)), Material(mi.Color3f(1), mi.Color3f(1), a, 1.0, m))
@@ -144,99 +138,91 @@ def _lobes(degrees: Tensor, alpha: Tensor, matte: Tensor) -> tuple[Tensor, Tenso
     return first, second
 
 
-def _costs(curves: Curves, kinds: Tensor, intensities: Tensor, floor: float) -> tuple[Tensor, Tensor]:
-    """How badly each kind matches each group under each flash, and the albedo that it needs: both I×G×K."""
-    alpha, metallic, matte = kinds
+def _costs(curves: Curves, candidates: Tensor, intensities: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
+    """How badly each candidate BRDF matches each group under each flash, and the albedo that it needs: both I×G×K."""
+    alpha, metallic, matte = candidates
     intensity = intensities[:, None, None, None]
-    albedo = albedo_of(curves.looks[..., None] / intensity, torch.ones_like(alpha), alpha, metallic, matte)
+    albedo = albedo_of(curves.colours[..., None] / intensity, torch.ones_like(alpha), alpha, metallic, matte)
     base, facets = _lobes(curves.degrees, alpha, matte)
     colour = albedo.relu()[..., None, :]
     found = intensity[..., None] * torch.lerp(colour * base + HEAD_ON_REFLECTANCE * facets, colour * facets, metallic)
-    error = ((found + floor) / (curves.reflected[..., None] + floor)).log()
+    error = ((found + epsilon) / (curves.reflected[..., None] + epsilon)).log()
     error = torch.where(curves.clipped[..., None], error.clamp(max=0), error)
     weights = (curves.weights / curves.weights.sum(1, keepdim=True).clamp(min=1e-6))[..., None]
-    error = error - (error * weights).sum(3, keepdim=True).mean(1, keepdim=True).clamp(
-        -tuning.LOOK_SLACK, tuning.LOOK_SLACK
-    )
-    misfit = ((error.square() + tuning.LEAST_MISFIT**2).sqrt() * weights).sum(3).mean(1)
+    error = error - (error * weights).sum(3, keepdim=True).mean(1, keepdim=True).clamp(-COLOUR_SLACK, COLOUR_SLACK)
+    misfit = ((error.square() + MIN_MISFIT**2).sqrt() * weights).sum(3).mean(1)
     brightest = albedo.amax(1).clamp(min=1e-4)
-    unlikely = tuning.BRIGHT_COST * brightest.log().relu() + metallic * (
-        tuning.METAL_COST
-        + (tuning.METAL_FACTOR - 1) * misfit
-        + tuning.DARK_METAL_COST * (DARKEST_METAL / brightest).log().relu()
+    prior = BRIGHT_COST * brightest.log().relu() + metallic * (
+        METAL_COST + (METAL_FACTOR - 1) * misfit + DARK_METAL_COST * (DARKEST_METAL / brightest).log().relu()
     )
-    return misfit + unlikely + tuning.ALPHA_COST * (alpha / tuning.USUAL_ALPHA).log().abs(), brightest
+    return misfit + prior + ALPHA_COST * (alpha / USUAL_ALPHA).log().abs(), brightest
 
 
 def _flash_costs(misfits: Tensor, sizes: Tensor, brightest: Tensor) -> Tensor:
     """For I flashes, from I×G misfits of groups of some `sizes` and from the brightest albedo under each."""
-    # In the logarithm, a group that nothing matches has little say.
+    # In the logarithm, a group that nothing matches has little weight.
     totals = misfits.log() @ (sizes.sqrt() / sizes.sqrt().sum())
-    totals *= (tuning.USUAL_MISFIT / totals.min().exp()).clamp(min=tuning.LEAST_SAY)
-    return totals + tuning.USUAL_COST * (brightest.clamp(min=1e-4) / tuning.USUAL_BRIGHTEST).log().square()
+    totals *= (USUAL_MISFIT / totals.min().exp()).clamp(min=MIN_DATA_WEIGHT)
+    return totals + USUAL_COST * (brightest.clamp(min=1e-4) / USUAL_BRIGHTEST).log().square()
 
 
 @torch.no_grad()
-def survey(studio: Studio, earlier: float = 0.0) -> Survey | None:
+def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     """The materials of the proxy mesh as it stands. None if the photographs see too little of it.
 
-    `earlier` is a flash that another survey found, and which has a say too.
+    `earlier` is a flash that an earlier search found, which acts as a prior.
     """
-    problem = studio.problem
-    studio.refresh()
-    vertices, normals, _ = (problem.points.new_tensor(part.T) for part in studio.shape.arrays())
-    chosen = torch.randperm(vertices.shape[1], device=vertices.device)[: tuning.POINTS]
-    seen = observe(studio, vertices[:, chosen], normals[:, chosen])
-    looks = _median_between(seen, *tuning.USUAL_ANGLES)
-    known = looks[0].isfinite()
-    if known.sum() < tuning.GROUPS * tuning.FEWEST_IN_BIN:
+    problem = scene.problem
+    scene.refresh()
+    vertices, normals, _ = (problem.points.new_tensor(part.T) for part in scene.shape.arrays())
+    chosen = torch.randperm(vertices.shape[1], device=vertices.device)[:POINTS]
+    seen = observe(scene, vertices[:, chosen], normals[:, chosen])
+    colours = _median_between(seen, *USUAL_ANGLES)
+    known = colours[0].isfinite()
+    if known.sum() < GROUPS * MIN_IN_BIN:
         return None
-    seen, looks = Observations(*(part[..., known] for part in seen)), looks[:, known].relu()
-    floor = (tuning.FAINTEST + problem.noise) * math.pi * problem.distance**2
-    group = _groups(looks, floor)
-    curves = _curves(seen, looks, group, floor)
+    seen, colours = Observations(*(part[..., known] for part in seen)), colours[:, known].relu()
+    epsilon = (LOG_EPSILON + problem.evidence.noise) * math.pi * problem.distance**2
+    group = _groups(colours, epsilon)
+    curves = _curves(seen, colours, group, epsilon)
 
-    kinds = [(alpha, 0, matte) for alpha in tuning.ALPHAS for matte in tuning.MATTES]
-    kinds += [
-        (alpha, 1, tuning.MATTES[0])
-        for alpha in tuning.ALPHAS
-        if alpha <= tuning.ROUGHEST_METAL and problem.settings.fields.metals
-    ]
-    table = looks.new_tensor(kinds).T
-    bright = looks.mean(0).quantile(tuning.BRIGHT_QUANTILE)
-    intensities = (bright + floor) * torch.logspace(*tuning.FLASHES, device=looks.device)
-    costs, albedos = _costs(curves, table, intensities, floor)
-    least, kind = costs.clamp(min=tuning.LEAST_MISFIT).min(2)  # a group without sightings has no misfit at all
-    sizes = group.bincount(minlength=tuning.GROUPS) / len(group)
-    brightest = (albedos.gather(2, kind[..., None])[..., 0] * (sizes > tuning.SMALLEST_GROUP)).amax(1)
+    candidates = [(alpha, 0, matte) for alpha in ALPHAS for matte in MATTES]
+    candidates += [(alpha, 1, MATTES[0]) for alpha in ALPHAS if alpha <= ROUGHEST_METAL and problem.model.config.metals]
+    table = colours.new_tensor(candidates).T
+    bright = colours.mean(0).quantile(BRIGHT_QUANTILE)
+    intensities = (bright + epsilon) * torch.logspace(*FLASHES, device=colours.device)
+    costs, albedos = _costs(curves, table, intensities, epsilon)
+    least, candidate = costs.clamp(min=MIN_MISFIT).min(2)  # a group without observations has no misfit at all
+    sizes = group.bincount(minlength=GROUPS) / len(group)
+    brightest = (albedos.gather(2, candidate[..., None])[..., 0] * (sizes > SMALLEST_GROUP)).amax(1)
     if problem.support is not None:
         support = problem.support.brightest() * problem.model.lighting.log_power.exp() / intensities
         brightest, least = torch.maximum(brightest, support), least * support.clamp(min=1)[:, None]
     totals = _flash_costs(least, sizes, brightest)
     if earlier:
-        totals += tuning.CHANGE_COST * (intensities / earlier).log().square()
-    intensity = ((totals / -tuning.DOUBT).softmax(0) @ intensities.log()).exp()
+        totals += CHANGE_COST * (intensities / earlier).log().square()
+    intensity = ((totals / -TEMPERATURE).softmax(0) @ intensities.log()).exp()
     best = (intensities / intensity).log().abs().argmin()
-    return Survey(float(intensity), vertices[:, chosen][:, known], looks, *table[:, kind[best][group]])
+    return Estimate(float(intensity), vertices[:, chosen][:, known], colours, *table[:, candidate[best][group]])
 
 
-def adopt_survey(studio: Studio, repaint: bool) -> None:
-    """Take the surveyed flash and finishes, and with `repaint` start the colours afresh too."""
-    problem = studio.problem
+def initialise_materials(scene: TrainingScene, reset_colours: bool) -> None:
+    """Replace the flash and the BRDF parameters with the search's, and with `reset_colours` the colours too."""
+    problem = scene.problem
     materials, lighting = problem.model.materials, problem.model.lighting
-    earlier = problem.surveyed_flash.item() * (not repaint)
-    if not isinstance(materials, GridMaterials) or (found := survey(studio, earlier)) is None:
+    earlier = problem.initial_flash.item() * (not reset_colours)
+    if not isinstance(materials, GridMaterials) or (found := estimate(scene, earlier)) is None:
         return
-    if repaint:
-        # Steps of colour suit a usual look. On a much darker one they would overshoot black, and never come back.
-        usual = found.looks.amax(0).quantile(tuning.USUAL_QUANTILE)
-        power = usual.clamp(min=tuning.DARKEST_USUAL * found.intensity) / INITIAL_BRIGHTNESS
+    if reset_colours:
+        # The learning rate suits colours near `INITIAL_BRIGHTNESS`. On much darker ones a step would overshoot black.
+        usual = found.colours.amax(0).quantile(USUAL_QUANTILE)
+        power = usual.clamp(min=DARKEST_USUAL * found.intensity) / INITIAL_BRIGHTNESS
         if problem.support is not None:
-            problem.support.level.mul_(lighting.log_power.data.exp() / power)
+            problem.support.colour_scale.mul_(lighting.log_power.data.exp() / power)
         lighting.log_power.data.copy_(power.log())
-        materials.set_colours(found.points, found.looks.clamp(min=tuning.DARKEST_LOOK * found.intensity) / power)
+        materials.set_colours(found.points, found.colours.clamp(min=DARKEST_COLOUR * found.intensity) / power)
     materials.set_brdf(found.points, found.alpha, found.metallic, found.matte)
     lighting.log_albedo_scale.data.copy_(lighting.log_power.data - math.log(found.intensity))
-    problem.surveyed_flash.fill_(found.intensity)
-    problem.usual_pixel.copy_(found.looks.mean(0).median() / (math.pi * problem.distance**2))
+    problem.initial_flash.fill_(found.intensity)
+    problem.median_pixel.copy_(found.colours.mean(0).median() / (math.pi * problem.distance**2))
     materials.log_specular.data.copy_(-lighting.log_albedo_scale.data)

@@ -12,7 +12,17 @@ from iron_mi.integrators.film import gaussian
 from iron_mi.kernels.filters import Filter
 from iron_mi.kernels.memory import Memory
 from iron_mi.training.data.pixels import Targets
-from iron_mi.training.tuning import objective as tuning
+
+USUAL_ERROR = 0.01
+"""Of a good fit, once encoded."""
+HUBER_DELTA = 0.04
+"""Errors beyond this count linearly, since real photographs show things that the model lacks."""
+CROSSTALK = 0.01
+"""The share of a pixel's strongest channel that is added to the gamma curve's offset."""
+SILHOUETTE_SLACK = 0.3
+"""The error in opacity that blur explains."""
+OUTSIDE_WEIGHT = 0.5
+"""Covering the background costs this much beside missing the object, since a black part may pass for background."""
 
 MID_GREY = 0.25
 PLAIN_GAMMA = 2.2
@@ -24,36 +34,36 @@ def mean_of(values: mi.Float) -> mi.Float:
     return values / dr.width(values)
 
 
-def soft_abs(error: mi.Color3f, knee: float) -> mi.Color3f:
+def charbonnier(error: mi.Color3f, knee: float) -> mi.Color3f:
     return dr.sqrt(error * error + knee**2 + 1e-12) - knee
 
 
-class Encoding(NamedTuple):
-    """A gamma curve with a finite slope at black that carries on below it. At mid-grey it is as steep as 2.2."""
+class Gamma(NamedTuple):
+    """(x + offset)^(1/γ), continued linearly below zero. At mid-grey it is as steep as 2.2."""
 
     gamma: float
-    toe: mi.Float
+    offset: mi.Float
 
     @property
     def scale(self) -> float:
         return self.gamma / PLAIN_GAMMA * MID_GREY ** (1 / PLAIN_GAMMA - 1 / self.gamma)
 
-    def toe_for(self, noise: float) -> float:
-        """The toe, raised until `noise` at black is no more than a usual error."""
-        return max(self.toe, (noise * self.scale / self.gamma / tuning.USUAL_ERROR) ** (1 / (1 - 1 / self.gamma)))
+    def offset_for(self, noise: float) -> float:
+        """The offset, raised until `noise` at black is no more than a usual error."""
+        return max(self.offset, (noise * self.scale / self.gamma / USUAL_ERROR) ** (1 / (1 - 1 / self.gamma)))
 
-    def beside(self, colour: mi.Color3f) -> Encoding:
-        """For pixels of a colour. Its weakest channel holds haze and chroma noise, which must not count for most."""
+    def beside(self, colour: mi.Color3f) -> Gamma:
+        """With the offset raised for pixels of a colour, or its weakest channel's chroma noise would dominate."""
         return (
-            Encoding(self.gamma, self.toe + tuning.CROSSTALK * dr.maximum(dr.max(colour), 0))
+            Gamma(self.gamma, self.offset + CROSSTALK * dr.maximum(dr.max(colour), 0))
             if self.gamma > PLAIN_GAMMA
             else self
         )
 
     def __call__(self, linear: mi.Color3f) -> mi.Color3f:
         power = 1 / self.gamma
-        below = dr.select(linear < 0, linear, 0) * power * dr.power(self.toe, power - 1)
-        return self.scale * (dr.power(dr.select(linear < 0, 0, linear) + self.toe, power) + below)
+        below = dr.select(linear < 0, linear, 0) * power * dr.power(self.offset, power - 1)
+        return self.scale * (dr.power(dr.select(linear < 0, 0, linear) + self.offset, power) + below)
 
 
 def _halving(side: int, deviation: float, memory: Memory, device: torch.device) -> Filter:
@@ -70,7 +80,7 @@ class TileLosses:
     def pyramid(self, difference: mi.Color3f) -> list[mi.Float]:
         """The mean squared difference at each level of a Gaussian pyramid."""
         size = dr.abs(difference)
-        terms = [dr.select(size < tuning.OUTLIER, size * size, tuning.OUTLIER * (2 * size - tuning.OUTLIER))]
+        terms = [dr.select(size < HUBER_DELTA, size * size, HUBER_DELTA * (2 * size - HUBER_DELTA))]
         for halve in self.halvings:
             difference = mi.Color3f(*halve(list(difference)))
             terms.append(difference * difference)
@@ -86,7 +96,7 @@ class TileLosses:
         return mean_of(1 - dr.mean(luminance * structure, axis=0))
 
 
-def beyond_outline(opacity: mi.Float, targets: Targets) -> mi.Float:
-    """By how much the opacity falls short of a certain outline or covers the room, beyond what blur explains."""
-    covering = dr.select(targets.unlit, tuning.COVERING * dr.maximum(opacity - tuning.OUTLINE_SLACK, 0), 0)
-    return dr.maximum(targets.outline - tuning.OUTLINE_SLACK - opacity, 0) + covering
+def silhouette_error(opacity: mi.Float, targets: Targets) -> mi.Float:
+    """By how much the opacity falls short of a silhouette or covers the background, beyond what blur explains."""
+    covering = dr.select(targets.outside, OUTSIDE_WEIGHT * dr.maximum(opacity - SILHOUETTE_SLACK, 0), 0)
+    return dr.maximum(targets.silhouette - SILHOUETTE_SLACK - opacity, 0) + covering

@@ -8,29 +8,36 @@ import drjit as dr
 import torch
 from torch import Tensor
 
-from iron_mi.fields.grid import GridEncoding
+from iron_mi.fields.allocation import large_zeros
+from iron_mi.fields.grid import FLAGS_PER_WORD, GridEncoding
 from iron_mi.fields.spline_kernels import arrays_on, shared
 from iron_mi.fields.stencil import BLOCK, COLUMNS
-from iron_mi.kernels.memory import Memory, Shared, large_zeros
-from iron_mi.training.tuning import descent as tuning
+from iron_mi.kernels.memory import Memory, Shared
 
-WORD = 8
-"""Flags that are searched at once."""
+BETAS = 0.8, 0.95
+"""Short memories, since an entry gets a gradient only now and then."""
+GRADIENT_CLIP = 2.0
+"""In an entry's RMS gradients. One misplaced highlight would otherwise dent the surface."""
+EPSILON = 0.3
+"""In typical gradients, so that an entry which a step barely touched barely moves."""
+TYPICAL_UPDATE = 0.3
+"""The share of the typical gradient that each round replaces."""
+SAMPLED_BLOCKS = 16, 256
+"""So many of each so many blocks measure the typical gradient. All of them would contend for one sum."""
 
 
 class GridAdam:
     def __init__(self, grid: GridEncoding) -> None:
         table, device, memory = grid.table, grid.table.device, Memory()
         self.grid, self.jit, levels = grid, arrays_on(device), len(grid.resolutions)
-        table.data = large_zeros(table.shape, device).copy_(table.data)
-        table.grad = large_zeros(table.shape, device)
-        words = torch.zeros(-(-table.numel() // (BLOCK * WORD)), dtype=torch.int64, device=device)
-        grid.touched, self._words = words.view(torch.bool), shared(words)
+        gradient, touched = grid.sparse_gradient()
+        self._words = shared(touched.view(torch.int64))
+        """The flags, to search several at once."""
         self.moments = large_zeros((table.numel() // BLOCK, 2, BLOCK), device)
         """The mean and the mean square of the gradient, side by side so that they share a cache line."""
         self.typical = table.new_zeros(levels, grid.features)
         """The mean magnitude of the non-zero gradients, for each level and feature."""
-        parts = table, table.grad, self.moments, grid.touched, grid.layout
+        parts = table, gradient, self.moments, touched, grid.layout
         self._table, self._gradient, self._moments, self._touched, self._layout = map(memory.share, parts)
         self._settings, self._totals = (memory.share(table.new_zeros(levels, rows, BLOCK)) for rows in (3, 2))
         self._update = memory.replayed(self._update_blocks)
@@ -39,33 +46,33 @@ class GridAdam:
         return {"moments": self.moments, "typical": self.typical}
 
     def set(
-        self, rates: Tensor | float, decays: Tensor | float = 0.0, floor: Tensor | float = tuning.USUAL_FLOOR
+        self, rates: Tensor | float, weight_decays: Tensor | float = 0.0, epsilon: Tensor | float = EPSILON
     ) -> None:
-        """For each level and feature.
+        """Learning rates, weight decays and ε, for each level and feature.
 
-        An entry that moves also shrinks by `decays` times its rate, so it stays away from zero only as far as
-        its gradients keep agreeing. `floor` is ε in typical gradients: below it, steps go with the gradient.
+        Weight decay is decoupled, as in AdamW, and acts only on entries that have a gradient. `epsilon` is in typical
+        gradients: below it, steps are proportional to the gradient.
         """
         settings = self._settings.tensor.view(len(self.typical), 3, -1, self.grid.features)
-        for row, values in enumerate((rates, decays, torch.as_tensor(floor).to(self.typical) * self.typical)):
+        for row, values in enumerate((rates, weight_decays, torch.as_tensor(epsilon).to(self.typical) * self.typical)):
             settings[:, row] = torch.as_tensor(values).to(settings).expand_as(self.typical)[:, None]
 
     def step(self) -> None:
         """Update, and clear the gradient."""
         jit, words = self.jit, dr.compress(self._words != 0)
         if dr.width(words):
-            lane = dr.arange(jit.UInt32, dr.width(words) * WORD)
-            blocks = dr.gather(jit.UInt32, words, lane // WORD) * WORD + lane % WORD
+            lane = dr.arange(jit.UInt32, dr.width(words) * FLAGS_PER_WORD)
+            blocks = dr.gather(jit.UInt32, words, lane // FLAGS_PER_WORD) * FLAGS_PER_WORD + lane % FLAGS_PER_WORD
             dr.schedule(blocks)
             blocks = dr.gather(jit.UInt32, blocks, dr.compress(dr.gather(jit.Bool, self._touched.values, blocks)))
             dr.eval(blocks)
             self._update(blocks)
 
-    def take_stock(self) -> None:
+    def update_typical(self) -> None:
         """Bring `typical` up to date with the steps since the last call."""
         totals = self._totals.tensor
         magnitude, count = totals.view(len(self.typical), 2, -1, self.grid.features).sum(2).unbind(1)
-        share = torch.where(self.typical > 0, tuning.TYPICAL_UPDATE, 1) * (count > 0)
+        share = torch.where(self.typical > 0, TYPICAL_UPDATE, 1) * (count > 0)
         self.typical.lerp_(magnitude / count.clamp(min=1), share)
         totals.zero_()
 
@@ -88,10 +95,10 @@ class GridAdam:
         weight, first, second, gradient = (read(*place) for place in places)
         slope = dr.select(dr.isfinite(gradient), gradient, 0)
         moves = slope != 0
-        limit = tuning.OUTLIER * (dr.sqrt(second) + epsilon)
-        tamed = dr.select(epsilon > 0, dr.clip(slope, -limit, limit), 0)
-        first = dr.select(moves, dr.lerp(tamed, first, tuning.BETAS[0]), first)
-        second = dr.select(moves, dr.lerp(tamed * tamed, second, tuning.BETAS[1]), second)
+        limit = GRADIENT_CLIP * (dr.sqrt(second) + epsilon)
+        clipped = dr.select(epsilon > 0, dr.clip(slope, -limit, limit), 0)
+        first = dr.select(moves, dr.lerp(clipped, first, BETAS[0]), first)
+        second = dr.select(moves, dr.lerp(clipped * clipped, second, BETAS[1]), second)
         weight -= dr.select(moves, rate * (first / (dr.sqrt(second) + epsilon + 1e-15) + decay * weight), 0)
         # Each lane touches only its own block, so reading one view while writing another is safe.
         for value, (target, index) in zip(
@@ -99,7 +106,7 @@ class GridAdam:
         ):
             dr.scatter(target.target, value, index, mode=dr.ReduceMode.Permute)
         dr.scatter(self._touched.target, False, blocks, mode=dr.ReduceMode.Permute)
-        run, period = tuning.SAMPLED_BLOCKS
-        surveyed = (dr.arange(jit.UInt32, width) % period < run) | (level == 0)
+        run, period = SAMPLED_BLOCKS
+        sampled = (dr.arange(jit.UInt32, width) % period < run) | (level == 0)
         for part, values in enumerate((dr.abs(slope), dr.select(moves, 1.0, 0.0))):
-            self._totals.add(values, 2 * level + part, surveyed)
+            self._totals.add(values, 2 * level + part, sampled)

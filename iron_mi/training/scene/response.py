@@ -1,4 +1,4 @@
-"""From the light that reaches the lens to the pixels that the camera records."""
+"""The camera response: from the radiance that reaches the lens to the pixels of a photograph."""
 
 from __future__ import annotations
 
@@ -8,26 +8,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from iron_mi.fields.lighting import FALLOFF_REACH, FALLOFF_STEPS, tone
+from iron_mi.fields.lighting import FALLOFF_REACH, FALLOFF_STEPS, Lighting, tone
 from iron_mi.integrators.tiles import CAMERAS_AT_ONCE
 from iron_mi.kernels.fields import spread
 from iron_mi.kernels.memory import Leaf, Memory, packet
-from iron_mi.training.data.pixels import Targets
-from iron_mi.training.scene.problem import Problem
+from iron_mi.training.scene.rig import Rig
 
+USUAL_TONE = 0.25, -0.15, 0.0
+"""The contrast that cameras add to a JPEG, as `Lighting.response`."""
 FIRST_CORNER, FIRST_GAIN = 8, 8 + FALLOFF_STEPS + 1
-"""Where the fall-off and the views' gains start, after the tone curve."""
+"""Where the fall-off and the views' gains start in the leaf, after the tone curve."""
 
 
-class Recorder:
-    def __init__(self, problem: Problem, memory: Memory) -> None:
-        lighting, rig = problem.model.lighting, problem.rig
-
-        def optics() -> Tensor:
+class CameraResponse:
+    def __init__(self, lighting: Lighting, rig: Rig, memory: Memory) -> None:
+        def parameters() -> Tensor:
             gains = pad(rig.gains().T, (0, 1, 0, -len(rig.eye) % CAMERAS_AT_ONCE))
             return torch.cat([pad(lighting.response, (0, 5)), lighting.log_falloff(), gains.flatten()])
 
-        self.problem, self.leaf = problem, Leaf(memory, optics)
+        self.leaf = Leaf(memory, parameters)
         self._lenses = memory.share(rig.intrinsics.flatten(1)[:, [0, 4, 2, 5]].contiguous())
 
     def gain(self, view: mi.UInt32, pixel: mi.Point2i) -> mi.Color3f:
@@ -40,11 +39,6 @@ class Recorder:
         red, green, blue, _ = packet(values, FIRST_GAIN // 4 + view, 4, mode=dr.ReduceMode.Expand)
         return mi.Color3f(red, green, blue) * dr.exp(dr.lerp(*ends, along - mi.Float(corner)))
 
-    def record(
-        self, light: mi.Color3f, covered: mi.Float, view: mi.UInt32, pixel: mi.Point2i, targets: Targets
-    ) -> mi.Color3f:
-        """`covered` is the share of the pixel in which the room does not show."""
-        colour = tone(light * self.gain(view, pixel), spread(self.leaf.array, 0, targets.valid, dr.width(view)))
-        return colour + (1 - covered) * self.problem.room.colour(
-            view, targets.position, targets.valid & (covered < 0.999)
-        )
+    def __call__(self, radiance: mi.Color3f, view: mi.UInt32, pixel: mi.Point2i, active: mi.Bool) -> mi.Color3f:
+        """The gain, and then the tone curve."""
+        return tone(radiance * self.gain(view, pixel), spread(self.leaf.array, 0, active, dr.width(view)))

@@ -10,7 +10,13 @@ from torch import Tensor, nn
 
 from iron_mi.capture.model import Camera, View
 from iron_mi.integrators.tiles import camera_table
-from iron_mi.training.tuning import descent as tuning
+
+FIXED_SPREAD, REAL_STEP = 0.06, 0.3
+"""In the logarithm of exposure: the spread of views that agree, and a step that no error in the shape explains."""
+POSE_NOISE = 0.003
+"""How far stage 1 moves exact cameras, with some to spare."""
+REAL_MOVE = 3
+"""In `POSE_NOISE`: a camera that has moved this far keeps its correction, even if the others' are noise."""
 
 
 def _rotation(vector: Tensor) -> Tensor:
@@ -34,7 +40,7 @@ class Rig(nn.Module):
     eye: Tensor
     body: Tensor
     stated_exposure: Tensor
-    steady_exposure: Tensor
+    fixed_exposure: Tensor
 
     def __init__(self, cameras: Sequence[Camera], views: Sequence[View], centre: np.ndarray, radius: float) -> None:
         super().__init__()
@@ -50,7 +56,7 @@ class Rig(nn.Module):
         }
         for name, values in buffers.items():
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
-        self.register_buffer("steady_exposure", torch.tensor(False))
+        self.register_buffer("fixed_exposure", torch.tensor(False))
         self.orbit = nn.Parameter(torch.zeros(len(cameras), 3))
         self.shift = nn.Parameter(torch.zeros(len(cameras), 3))
         """In camera axes."""
@@ -78,30 +84,30 @@ class Rig(nn.Module):
         return (self.stated_exposure + self.log_exposure + self.log_tint).exp().T
 
     @torch.no_grad()
-    def detect_steady_exposure(self) -> None:
-        """If half of the views agree on their exposure, the camera was set by hand.
+    def detect_fixed_exposure(self) -> None:
+        """If half of the views agree on their exposure, the camera was set by hand, and small corrections are reset.
 
-        Small differences then only come from looking into a hollow that is still too shallow.
+        They then only come from looking into a concavity that is still too shallow.
         """
         ordered, half = self.log_exposure.flatten().sort().values, len(self.log_exposure) // 2
         spread, first = (ordered[half:] - ordered[: len(ordered) - half]).min(0)
-        if spread < tuning.STEADY_SPREAD:
-            self.steady_exposure.fill_(True)
+        if spread < FIXED_SPREAD:
+            self.fixed_exposure.fill_(True)
             self.log_exposure.sub_(ordered[first + half // 2])
-            self.log_exposure.mul_(self.log_exposure.abs() > tuning.REAL_STEP)
+            self.log_exposure.mul_(self.log_exposure.abs() > REAL_STEP)
             self.log_tint.zero_()
 
     @torch.no_grad()
-    def forget_small_moves(self, least: float) -> None:
-        """If the typical camera has moved by less than `least`, so little is noise."""
+    def reset_small_moves(self) -> None:
+        """If the median camera has moved no more than exact cameras do, keep only the large corrections."""
         moved = torch.cat([self.orbit, self.shift], 1).norm(dim=1, keepdim=True)
-        if moved.median() < least:
-            self.orbit.mul_(moved > tuning.REAL_MOVE * least)
-            self.shift.mul_(moved > tuning.REAL_MOVE * least)
+        if moved.median() < POSE_NOISE:
+            self.orbit.mul_(moved > REAL_MOVE * POSE_NOISE)
+            self.shift.mul_(moved > REAL_MOVE * POSE_NOISE)
 
     @torch.no_grad()
-    def hold_frame(self) -> None:
-        """Remove what all corrections share, which the object could follow out of the input's frame."""
+    def fix_gauge(self) -> None:
+        """Remove the motion and gain that all corrections share, so that the object stays in the input's frame."""
         self.log_tint.sub_(self.log_tint.mean(1, keepdim=True))
         for shared in self.orbit, self.shift[:, 2], self.log_tint:
             shared -= shared.mean(0)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import drjit as dr
 import mitsuba as mi
@@ -13,22 +13,34 @@ from torch import Tensor
 
 from iron_mi.fields.materials import GridMaterials
 from iron_mi.fields.spline_kernels import finish
-from iron_mi.integrators.rendered import ShadedPoints
+from iron_mi.integrators.rendered import Rendered, ShadedPoints
 from iron_mi.integrators.tiles import Tiles
+from iron_mi.integrators.world import Support
 from iron_mi.kernels.fields import FusedFields, can_fuse
 from iron_mi.kernels.memory import Leaf, Memory
 from iron_mi.kernels.table import Table
 from iron_mi.plugins.crossing import from_torch
-from iron_mi.plugins.handles import shape_dict
-from iron_mi.training.data.pixels import Targets
+from iron_mi.plugins.handles import InFit, shape_dict
+from iron_mi.training.data.error_map import ErrorRecorder
+from iron_mi.training.data.pixels import PixelReader, Targets
 from iron_mi.training.data.tiling import Tiling
+from iron_mi.training.scene.background import BackgroundShader
+from iron_mi.training.scene.levels import FINE_CELLS
 from iron_mi.training.scene.problem import Problem
-from iron_mi.training.scene.response import Recorder
-from iron_mi.training.tuning.descent import FAINTEST_FILL
-from iron_mi.training.tuning.edits import FINE_CELLS
+from iron_mi.training.scene.response import CameraResponse
+from iron_mi.training.scene.support import SupportShader
+
+BASE_DAMPING = 0.5
+"""Roughness also changes the diffuse lobe over angle, as a matte share, bounced light and a wrong normal do.
+This share of that gradient is dropped, so that highlights decide the roughness of a bright surface."""
+OPACITY_EPSILON = 0.02
+"""Added to an opacity that a colour is divided by, so that a nearly transparent surface does not count as solid."""
+
+TileRenderer = Callable[["mi.Scene", Tiles, "mi.UInt32", Support | None], Rendered]
+"""An integrator's `render_tiles`."""
 
 
-class Shot(NamedTuple):
+class Batch(NamedTuple):
     """The pixels of some tiles, as rendered and as photographed."""
 
     view: mi.UInt32
@@ -37,60 +49,58 @@ class Shot(NamedTuple):
     opacity: mi.Float
     targets: Targets
     tiles: Tiles
-    seen: ShadedPoints | None
+    shaded: ShadedPoints | None
     aovs: list[mi.Float]
     """Of the samples."""
 
 
-class Studio:
-    def __init__(self, problem: Problem, fused: bool = True) -> None:
-        """The grids learn if the problem has its optimiser by now. Without `fused`, the fields cross by `dr.wrap`."""
-        self.problem, self.memory, model = problem, Memory(), problem.model
-        # A stock integrator traces every BSDF that is alive, in any scene. This one's baked materials are never read.
-        resolution = problem.settings.surface.proxy_resolution
-        shape = shape_dict(model, unit_frame=True, resolution=resolution, material_resolution=4)
-        self.scene = mi.load_dict({"type": "scene", "object": shape}, parallel=False)
-        self.shape = self.scene.shapes()[0]
-        bsdf = self.shape.bsdf()
-        bsdf.plastic.base_damping = problem.settings.base_damping * isinstance(model.materials, GridMaterials)
-        self.memory.keep(bsdf.plastic.transmittance, bsdf.plastic.reflectance, *bsdf.textures.values())
-        self._parameters = mi.traverse(self.scene)
-        self.cameras, self.recorder = Leaf(self.memory, problem.rig.table), Recorder(problem, self.memory)
-        self.leaves, self.tables = [self.cameras, self.recorder.leaf], problem.room.share(self.memory)
-        problem.pixels.share(self.memory)
-        problem.errors.share(self.memory)
-        if problem.support is not None:
-            table, leaf = problem.support.share(self.memory, model)
-            self.tables.append(table)
-            self.leaves.append(leaf)
-        self.fields = FusedFields(model, self.memory) if fused and can_fuse(model) else None
-        if self.fields is not None:
-            self.shape.bridge.training = self.fields
-            self.tables += self.fields.tables
-            self.leaves.append(self.fields.leaf)
+class TrainingScene:
+    def __init__(self, problem: Problem, proxy_resolution: int) -> None:
+        self.problem, self.memory = problem, Memory()
+        model, memory = problem.model, self.memory
+        self.pixels, self.errors = PixelReader(problem.pixels, memory), ErrorRecorder(problem.errors, memory)
+        self.cameras = Leaf(memory, problem.rig.table)
+        self.response = CameraResponse(model.lighting, problem.rig, memory)
+        self.background = BackgroundShader(problem.background, memory)
+        self.support = None if problem.support is None else SupportShader(problem.support, model, memory)
+        self.fields = FusedFields(model, memory, learns=not problem.frozen) if can_fuse(model) else None
+        """None if the model crosses by `dr.wrap`."""
+        self.leaves = [self.cameras, self.response.leaf, *(part.leaf for part in (self.support, self.fields) if part)]
+        self.tables = [*self.background.tables, *([self.support.table] if self.support else [])]
+        self.tables += self.fields.tables if self.fields else []
 
-    def follow_surface(self) -> None:
+        in_fit = InFit(self.fields, BASE_DAMPING * isinstance(model.materials, GridMaterials))
+        # A stock integrator traces every BSDF that is alive, in any scene. This one's baked materials are never read.
+        shape = shape_dict(model, in_fit, resolution=proxy_resolution, material_resolution=4)
+        self.mitsuba = mi.load_dict({"type": "scene", "object": shape}, parallel=False)
+        self.shape = self.mitsuba.shapes()[0]
+        bsdf = self.shape.bsdf()
+        memory.keep(bsdf.plastic.transmittance, bsdf.plastic.reflectance, *bsdf.textures.values())
+        self._parameters = mi.traverse(self.mitsuba)
+
+    def update_proxy(self) -> None:
+        """Move the mesh that rays are traced against onto the present surface."""
         self._parameters.set_dirty("object.weights")
         self._parameters.update()
 
     def open_levels(self, shape_cells: float = math.inf, material_cells: float = math.inf) -> None:
         """Let the grids' levels up to these many cells learn. Finer ones are read only if they may hold something."""
         model, tables = self.problem.model, {table.grid: table for table in self.tables}
-        sculpted = math.inf if self.problem.outlined else FINE_CELLS
-        for owner, cells, filled in (model.sdf, shape_cells, sculpted), (model.materials, material_cells, 0):
+        written = math.inf if self.problem.kind.silhouettes else FINE_CELLS
+        for owner, cells, filled in (model.sdf, shape_cells, written), (model.materials, material_cells, 0):
             if (grid := getattr(owner, "grid", None)) is not None:
                 learning = max(2, sum(resolution <= cells for resolution in grid.resolutions))
-                grid.active = max(learning, sum(resolution <= filled for resolution in grid.resolutions))
+                grid.read_levels(max(learning, sum(resolution <= filled for resolution in grid.resolutions)))
                 if grid in tables:
                     tables[grid].open(grid.active, learning)
 
     def refresh(self) -> None:
-        """Show the kernels what torch's small unknowns are now."""
+        """Copy the present values of the unknowns that are not grids to the kernels."""
         for leaf in self.leaves:
             leaf.refresh()
 
     def pass_gradients(self) -> None:
-        """Give the small unknowns what the steps since `refresh` found."""
+        """Give those unknowns the gradients that have been summed since `refresh`."""
         for leaf in self.leaves:
             leaf.backward()
 
@@ -108,36 +118,44 @@ class Studio:
         for table in tables:
             table.merge()
 
-    def expose(
-        self, integrator: Any, tiling: Tiling, view: mi.UInt32, centre: mi.Point2i, seed: mi.UInt32,
+    def pixel_values(
+        self, radiance: mi.Color3f, covered: mi.Float, view: mi.UInt32, pixel: mi.Point2i, targets: Targets
+    ) -> mi.Color3f:
+        """`radiance` through the camera response, over the background. It fills the share `covered` of each pixel."""
+        colour = self.response(radiance, view, pixel, targets.valid)
+        return colour + (1 - covered) * self.background.colour(
+            view, targets.position, targets.valid & (covered < 0.999)
+        )
+
+    def render(
+        self, renderer: TileRenderer, tiling: Tiling, view: mi.UInt32, centre: mi.Point2i, seed: mi.UInt32,
         fixed: bool = False, solid: bool = False,
-    ) -> Shot:  # fmt: skip
-        """With `solid`, what is certainly the object's is rendered as bright as if it were opaque."""
-        problem, tiles = self.problem, tiling.tiles(self.cameras.array, view, centre, fixed)
-        rendered = integrator.render_tiles(self.scene, tiles, seed, problem.support)
-        red, green, blue, opacity, *ground = tiling.develop(
-            rendered.channels[:4] + [rendered.ground] * bool(problem.support)
+    ) -> Batch:  # fmt: skip
+        """`fixed` is as in `Tiles`. With `solid`, pixels inside a silhouette are as bright as if they were opaque."""
+        tiles = tiling.tiles(self.cameras.array, view, centre, fixed)
+        rendered = renderer(self.mitsuba, tiles, seed, self.support)
+        red, green, blue, opacity, *ground = tiling.filter_samples(
+            rendered.channels[:4] + [rendered.ground] * bool(self.support)
         )
         view, pixel = tiling.places(view, centre)
-        targets = problem.pixels.read(view, pixel)
-        filled = dr.maximum(targets.outline / (opacity + FAINTEST_FILL), 1) if solid else 1
-        colour = self.recorder.record(
+        targets = self.pixels.read(view, pixel)
+        filled = dr.maximum(targets.silhouette / (opacity + OPACITY_EPSILON), 1) if solid else 1
+        colour = self.pixel_values(
             mi.Color3f(red, green, blue) * filled, sum(ground, opacity * filled), view, pixel, targets
         )
         # A clipped pixel only says "at least this bright", so a brighter render is no error.
         wanted = targets.colour * targets.mask
         wanted = dr.select(wanted >= targets.white, dr.maximum(wanted, dr.detach(colour)), wanted)
-        return Shot(
-            view, pixel, colour, opacity, targets._replace(colour=wanted), tiles, rendered.seen, rendered.channels[4:]
-        )
+        targets = targets._replace(colour=wanted)
+        return Batch(view, pixel, colour, opacity, targets, tiles, rendered.shaded, rendered.channels[4:])
 
-    def shoot(self, integrator: Any, tiling: Tiling, view: Tensor, centre: Tensor) -> Shot:
-        """`expose`, without gradients, round N views' 2×N pixels."""
+    def render_detached(self, renderer: TileRenderer, tiling: Tiling, view: Tensor, centre: Tensor) -> Batch:
+        """`render`, without gradients, round N views' 2×N pixels."""
         self.refresh()
         (index,), position = from_torch(view[None].float()), from_torch(centre.float())
         with dr.suspend_grad():
-            shot = self.expose(
-                integrator, tiling, mi.UInt32(index), mi.Point2i(*map(mi.Int32, position)), dr.opaque(mi.UInt32, 0)
+            batch = self.render(
+                renderer, tiling, mi.UInt32(index), mi.Point2i(*map(mi.Int32, position)), dr.opaque(mi.UInt32, 0)
             )
-        finish(shot.view, shot.colour, shot.opacity, *shot.targets)
-        return shot
+        finish(batch.view, batch.colour, batch.opacity, *batch.targets)
+        return batch

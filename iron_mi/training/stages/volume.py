@@ -1,217 +1,294 @@
-"""Stage 1: volume rendering grows a first guess into the object's topology."""
+"""Stage 1: volume rendering, as in NeuS, finds the object's topology."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
 import torch
 from torch import Tensor
 
-from iron_mi.fields.sdf import GridSDF, length
+from iron_mi.fields.sdf import length
+from iron_mi.integrators.rendered import Rendered
+from iron_mi.integrators.tiles import Tiles
+from iron_mi.integrators.world import Support
 from iron_mi.kernels.memory import Uniforms
 from iron_mi.plugins.crossing import cross_rows
+from iron_mi.training.data.kind import CaptureKind
 from iron_mi.training.data.tiling import Tiling
-from iron_mi.training.edits.csg import redistance
-from iron_mi.training.losses import regularisers as priors
-from iron_mi.training.losses.image import Encoding, mean_of, soft_abs
-from iron_mi.training.optim.optimiser import Optimiser
-from iron_mi.training.scene.scene import Shot, Studio
-from iron_mi.training.scene.view_errors import Audit, audit
-from iron_mi.training.stages.base import ANYWHERE, IN_SIGHT, NEAR, ON_SURFACE, Stage, pick, share_of
-from iron_mi.training.stereo.matching import search
-from iron_mi.training.tuning import descent as tuning
-from iron_mi.training.tuning.first_shape import FEWEST_POINTS
-from iron_mi.training.tuning.settings import Rates, between
+from iron_mi.training.edits.redistance import Redistance
+from iron_mi.training.init.shape import MIN_POINTS
+from iron_mi.training.losses import shape
+from iron_mi.training.losses.image import Gamma, charbonnier, mean_of
+from iron_mi.training.losses.pairs import Pairs
+from iron_mi.training.optim.optimiser import LearningRates, Optimiser
+from iron_mi.training.scene.outliers import ViewErrors, view_errors
+from iron_mi.training.scene.scene import Batch, TrainingScene
+from iron_mi.training.schedules import Span, between
+from iron_mi.training.stages.base import BACKGROUND_RATE, MLP_RATE, DescentOptions, Stage
+from iron_mi.training.stages.probes import (
+    ANYWHERE,
+    IN_FREE_SPACE,
+    NEAR,
+    ON_SURFACE,
+    PROBE_WORTH,
+    paired,
+    pick,
+    share_of,
+)
+
+# Learning rates
+SUPPORT_RATE, FILL_RATE = 0.04, 3e-3
+CALIBRATION_RATES = LearningRates(exposure=1e-2, offset=5e-4, ambient=4e-4, pose=8e-4, falloff=1e-2)
+SHARPNESS_RATE = 10
+"""Of the shape's, for a learned sharpness. NeuS takes the exponential of ten times its parameter."""
+WARM_UP, WARM_UP_FROM = 0.05, 0.01
+"""The progress over which they rise, and from what share. Adam's first steps would spoil a good initial shape."""
+EXPOSURE_TEST, CALIBRATION_START = 0.22, 0.3
+"""The progress by which the exposures have had time to move apart, and by which the shape can calibrate cameras."""
+SHAPE_CELLS, MATERIAL_CELLS, MIN_SHAPE_CELLS = 0.5, 1.0, 16
+"""Coarse to fine: levels learn up to these multiples of the sharpness. Under the last, an SDF can only swell."""
+
+# Sampling
+BASE_WEIGHT, COVERED_WEIGHT, OUT_OF_BOUNDS_WEIGHT = 0.1, 2, 0.1
+"""In mean errors, what is added to a cell's sampling weight, and where covered; and its factor out of bounds."""
+SILHOUETTE_ERROR_WEIGHT = 0.2
+"""Errors in opacity count less when rays are drawn, since a soft silhouette always has some."""
+ERROR_INERTIA = 8
+GRID_LIFETIME = 16
+"""Steps after which the lattice that places the samples follows the SDF."""
+BOUNDS_LATTICE = 36
+"""Points a side that tell where the bounds show: enough to hit most cells of the error map."""
+PROBE_BAND, MIN_PROBE_SPACING = 0.05, 0.005
+"""How far probes lie from the surface, and at least from their partners."""
+FREE_CANDIDATES = 8
+"""Of this many points that were seen through, the most solid gets the probe. Most are empty already."""
+RAYS_PER_VIEW = 600
+"""For outlier-view rejection."""
+
+# Losses
+PAIR_REACH, CREASE = 0.04, 0.1
+"""For smoothness: how far apart samples may be, and the change of the normal that counts linearly."""
+BACKGROUND_LIKENESS = 0.02
+"""The difference from the background within which covering a pixel is penalised."""
+
+
+@dataclass(frozen=True)
+class VolumeOptions:
+    steps: int = 800
+    rays: int = 2048
+    tile_pixels: int = 2
+    """Rays come in squares of this side, so that they share their grid cells and have neighbours to be smooth with."""
+    probes: int = 256
+    samples: int = 8
+    shading: Literal["brdf", "radiance"] = "brdf"
+    sharpness: Span = (40.0, 480.0)
+    """NeuS's s. It is learned instead, from the first value, where the two are equal."""
+    shape_rate: Span = (0.08, 0.008)
+    material_rate: Span = (0.03, 0.01)
+    light_rates: LearningRates = LearningRates(power=5e-3, support=1e-2)  # noqa: RUF009
+    knee: float = 0.01
+    """The error below which the L1 loss turns quadratic, so that what is right comes to rest."""
+    eikonal: float = 0.007
+    smoothness: float = 0.002
+    emptiness: float = 0.03
+    """Without silhouettes: the cost of covering a pixel that matches the background."""
+    stereo_blocks: int = 200_000
+    """For each search: the textured blocks of 4×4 pixels in some thirty photographs."""
+
+
+class Plan(NamedTuple):
+    """What depends on the initial shape."""
+
+    steps: int
+    sharpness: Span
+    full_rate_cells: int
+    """Coarser levels of the SDF reach far, and learn more slowly."""
+    gamma_offset: float
+    warm_up: tuple[bool, bool]
+    """For the shape and for the materials."""
+    background_start: float = -1.0
+
+
+def plan_for(kind: CaptureKind, options: VolumeOptions, descent: DescentOptions) -> Plan:
+    if kind.silhouettes:  # only the concavities are left to find
+        return Plan(round(0.8 * options.steps), (80.0, 400.0), 32, descent.gamma_offset, (True, True))
+    # A steep gamma curve would punish the halo of a soft surface, and shrink thin parts away.
+    plan = Plan(options.steps, options.sharpness, 16, 0.02, (True, False))
+    if kind.initial_shape == "envelope":
+        return plan
+    # The background starts to learn late, or it would explain the pixels that the sphere has yet to reach.
+    return plan._replace(warm_up=(False, False), background_start=0.25)
 
 
 class Weights(NamedTuple):
-    toe: float
+    """Of the loss terms, with the other numbers that change from round to round."""
+
+    gamma_offset: float
     sharpness: float
-    outline: float
-    unlit: float
     emptiness: float
     eikonal: float
     smoothness: float
-    points: float
+    silhouette: float = 0.1
+    outside: float = 0.1
+    points: float = 0.3
 
 
 class VolumeStage(Stage):
     name, solid = "volume", True
 
-    def __init__(self, studio: Studio, optimiser: Optimiser) -> None:
-        self.problem = problem = studio.problem
-        device = problem.model.device
-        self.settings = settings = problem.settings.volume
-        self._recall()
-        self.tiling = Tiling(settings.tile_pixels, stride=2)
-        super().__init__(studio, optimiser, settings.rays // settings.tile_pixels**2, 3 * settings.prior_points)
-        first, last = settings.sharpness
-        self.sharpness = settings.hull_sharpness if problem.outlined else (first, last)
-        parameters = {"samples": settings.samples, "shading": settings.shading}
-        self.integrator = mi.load_dict({"type": "flash_volume", "ambient": problem.has_ambient} | parameters)
-        self.weights = Uniforms(studio.memory, Weights, device)
-        self._weigh(1.0)  # a resumed fit may audit before its first round
+    def __init__(
+        self, scene: TrainingScene, optimiser: Optimiser, descent: DescentOptions, options: VolumeOptions
+    ) -> None:
+        tiling, tiles = Tiling(options.tile_pixels, stride=2), options.rays // options.tile_pixels**2
+        super().__init__(scene, optimiser, descent, tiling, tiles, 3 * options.probes)
+        problem, device = self.problem, self.problem.model.device
+        self.options, self.plan = options, plan_for(problem.kind, options, descent)
+        parameters = {"ambient": problem.kind.ambient_light, "samples": options.samples, "shading": options.shading}
+        self.integrator = mi.load_dict({"type": "flash_volume"} | parameters)
+        self.renderer = self._render_tiles
+        self.weights = Uniforms(scene.memory, Weights, device)
         self.follow_surface()
+        self._set_weights(1.0)  # a resumed fit may score its views before its first round
         plastic = self.integrator.plastic
-        studio.memory.keep(studio.shape.distance_values(), plastic.transmittance, plastic.reflectance)
-        axis = torch.linspace(-1, 1, tuning.BOUNDS_LATTICE, device=device)
+        scene.memory.keep(scene.shape.distance_values(), plastic.transmittance, plastic.reflectance)
+        axis = torch.linspace(-1, 1, BOUNDS_LATTICE, device=device)
         lattice = torch.cartesian_prod(axis, axis, axis).T
         self.in_bounds = problem.cells_showing(lattice[:, length(lattice) < 1])
 
-    @property
-    def has_points(self) -> bool:
-        return self.points.shape[1] >= FEWEST_POINTS
+    def _render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None) -> Rendered:
+        sharpness, learned = self.weights.get().sharpness, self.problem.log_sharpness
+        if self.plan.sharpness[0] == self.plan.sharpness[1]:
+            sharpness = cross_rows(lambda: learned.exp().view(1, 1), [], self.scene.shape.weights)[0]
+        return self.integrator.render_tiles(scene, tiles, seed, support, sharpness)
 
-    def _recall(self) -> None:
-        self.points, self.cleared = self.problem.points, self.problem.cleared.points
+    def losses(self, batch: Batch, seed: mi.UInt32) -> list[mi.Float]:
+        weights, targets, opacity, shaded = self.weights.get(), batch.targets, batch.opacity, batch.shaded
+        options, on_samples = self.options, self.descent.regularise_samples
 
-    def search(self) -> None:
-        search(self.studio, self.settings.stereo_blocks)
-        self._recall()
-        self.follow_surface()
+        # On pixels. Outside a silhouette, the halo of a soft surface says nothing of its colour.
+        encode = Gamma(self.descent.gamma, weights.gamma_offset).beside(targets.colour)
+        wanted = encode(targets.colour)
+        missed = dr.select(
+            targets.has_mask, dr.abs(opacity - targets.mask), dr.maximum(targets.silhouette - opacity, 0)
+        )
+        difference = charbonnier(encode(batch.colour) - wanted, options.knee)
+        photometric = dr.select(targets.valid & ~targets.outside, dr.mean(difference, axis=0), 0)
+        error = photometric + weights.silhouette * missed
+        recorded = photometric + SILHOUETTE_ERROR_WEIGHT * (error - photometric)
+        self.scene.errors.record(batch.view, batch.pixel, recorded, opacity, targets.valid)
+        if self.problem.kind.silhouettes:
+            covering = dr.select(targets.outside, weights.outside, 0)
+        else:
+            with dr.suspend_grad():
+                unlike = dr.max(dr.abs(wanted - encode(self._without_object(batch))))
+                covering = weights.emptiness * dr.exp(unlike / -BACKGROUND_LIKENESS)
+        terms = [mean_of(dr.select(targets.valid, error + covering * opacity, 0))]
+
+        # On probes
+        _, role, distance, slope, normal = self.probes.evaluate()
+        regular = weights.eikonal * shape.eikonal(slope)
+        regular += dr.select(role == NEAR, weights.smoothness * shape.paired_bending(normal, CREASE), 0)
+        known = dr.select(role == ON_SURFACE, shape.off_surface(distance), shape.occupying(distance))
+        worth = PROBE_WORTH if on_samples else 1.5 * options.probes  # pairs near the surface, and those anywhere
+        cost = dr.select(role <= ANYWHERE, regular / worth, weights.points * known / options.probes)
+        terms.append(dr.select(role >= 0, cost, 0))
+
+        # On the rendered samples, each paired with that of the same rank on another ray of its tile
+        if shaded is not None and on_samples:
+            lane, samples = dr.arange(mi.UInt32, dr.width(shaded.point)), options.samples
+            pairs = Pairs(shaded, mi.Int32((lane // samples ^ (1 + seed % 3)) * samples + lane % samples), PAIR_REACH)
+            cost = weights.eikonal * shape.eikonal(shaded.shading.slope)
+            cost += weights.smoothness * shape.bending(shaded.shading.normal, pairs, CREASE)
+            terms.append(mean_of(dr.select(shaded.active, cost, 0)))
+        return terms
+
+    def _without_object(self, batch: Batch) -> mi.Color3f:
+        scene = self.scene
+        bare = self.integrator.render_support(scene.mitsuba, batch.tiles, scene.support)
+        return scene.pixel_values(mi.Color3f(*bare.channels[:3]), bare.ground, batch.view, batch.pixel, batch.targets)
 
     def follow_surface(self) -> None:
-        self.studio.shape.forget_grid()
-        self.grid = self.studio.shape.distance_grid()
-        nodes = 2 * (self.grid.values[::2, ::2, ::2].abs() < tuning.PROBE_BAND).nonzero().T
+        self.scene.shape.forget_grid()
+        self.grid = self.scene.shape.distance_grid()
+        nodes = 2 * (self.grid.values[::2, ::2, ::2].abs() < PROBE_BAND).nonzero().T
         self.near = self.grid.corner + nodes * self.grid.spacing
+        self.points, self.free_points = self.problem.points, self.problem.free_points.points
 
-    def audit(self) -> Audit:
-        self.integrator.sharpness = self.weights.get().sharpness
-        return audit(self.studio, self.integrator, Tiling(1), self.near, tuning.AUDIT_RAYS)
+    def view_errors(self) -> ViewErrors:
+        return view_errors(self.scene, self.renderer, Tiling(1), self.near, RAYS_PER_VIEW)
 
     def round(self, number: int, progress: float) -> float:
-        problem, settings, errors = self.problem, self.settings, self.problem.errors
-        sharpness = between(self.sharpness, progress)
-        shape_cells = max(settings.shape_cells * sharpness, tuning.FEWEST_CELLS)
-        self.studio.open_levels(shape_cells, settings.material_cells * sharpness)
-        if number % (2 * tuning.GRID_LIFETIME) == 0 and number and isinstance(problem.model.sdf, GridSDF):
-            redistance(problem.model.sdf)
-        if number % tuning.GRID_LIFETIME == 0:
+        options, plan, optimiser, errors = self.options, self.plan, self.optimiser, self.problem.errors
+        sharpness = between(plan.sharpness, progress)
+        finest = max(SHAPE_CELLS * sharpness, MIN_SHAPE_CELLS)
+        self.scene.open_levels(finest, MATERIAL_CELLS * sharpness)
+        if number % (2 * GRID_LIFETIME) == 0 and number:
+            Redistance().apply(self.scene, optimiser)
+        if number % GRID_LIFETIME == 0:
             self.follow_surface()
-        self.studio.shape.distance_grid()  # a recording could not bring it up to date
-        self._weigh(progress)
-        warmth = min(progress / tuning.WARM_UP + tuning.FIRST_WARMTH, 1)
-        shape, material = (between(span, progress) for span in (settings.shape_rate, settings.material_rate))
-        if problem.outlined or problem.is_located:
-            shape *= warmth
-        steady = settings.hull_cells if problem.outlined else settings.steady_cells
-        self.optimiser.set_shape(lambda cells: shape * min(cells / steady, 1) * (cells <= shape_cells))
-        self.optimiser.set_materials(material * (warmth if problem.outlined else 1))
-        room = settings.room_rate * (problem.outlined or problem.is_located or progress > tuning.ROOM_START)
-        self.optimiser.set_surroundings(room, settings.support_rate, settings.fill_rate, progress > 2 * tuning.WARM_UP)
+        self.scene.shape.distance_grid()  # a replayed step could not bring it up to date
+        self._set_weights(progress)
+
+        shape_share, material_share = (min(progress / WARM_UP + WARM_UP_FROM, 1) if on else 1 for on in plan.warm_up)
+        shape_rate = between(options.shape_rate, progress) * shape_share
+        material_rate = between(options.material_rate, progress)
+        optimiser.set_shape(lambda cells: shape_rate * min(cells / plan.full_rate_cells, 1) * (cells <= finest))
+        optimiser.set_materials(material_rate * material_share)
+        background_rate = BACKGROUND_RATE * (progress > plan.background_start)
+        optimiser.set_surroundings(background_rate, SUPPORT_RATE, FILL_RATE, opacity=progress > 2 * WARM_UP)
+
         cells = torch.ones_like(errors.error)
-        if problem.settings.follow_error:
-            cells = errors.error + errors.error.mean() * (
-                tuning.BASE_ATTENTION + tuning.COVERED_ATTENTION * errors.coverage
-            )
-            cells *= self.in_bounds + tuning.OUTSIDE_ATTENTION
-        self.take_steps(
-            number, cells, lambda steps: self._draw_probes(steps, max(0.5 / sharpness, tuning.LEAST_PROBE_SPACING))
-        )
-        self._descend(progress, shape, material)
-        return errors.update(memory=tuning.VOLUME_MEMORY)
+        if self.descent.importance_sampling:
+            cells = errors.error + errors.error.mean() * (BASE_WEIGHT + COVERED_WEIGHT * errors.coverage)
+            cells *= self.in_bounds + OUT_OF_BOUNDS_WEIGHT
+        self.take_steps(number, cells, lambda steps: self._draw_probes(steps, max(0.5 / sharpness, MIN_PROBE_SPACING)))
+        self._step_others(progress, shape_rate, material_rate)
+        return errors.update(ERROR_INERTIA)
 
-    def _weigh(self, progress: float) -> None:
-        problem, settings = self.problem, self.settings
-        encoding = Encoding(problem.settings.gamma, problem.settings.toe if problem.outlined else settings.toe)
+    def _set_weights(self, progress: float) -> None:
+        options, noise = self.options, self.problem.evidence.noise
         weights = Weights(
-            toe=encoding.toe_for(problem.noise),
-            sharpness=between(self.sharpness, progress),
-            outline=settings.outline,
-            unlit=settings.unlit,
-            emptiness=settings.emptiness,
-            eikonal=settings.eikonal,
-            smoothness=settings.smoothness,
-            points=settings.points * self.has_points,
+            gamma_offset=Gamma(self.descent.gamma, self.plan.gamma_offset).offset_for(noise),
+            sharpness=between(self.plan.sharpness, progress),
+            emptiness=options.emptiness,
+            eikonal=options.eikonal,
+            smoothness=options.smoothness,
         )
-        self.weights.set(weights)
+        self.weights.set(weights if self.points.shape[1] >= MIN_POINTS else weights._replace(points=0))
 
-    def _draw_probes(self, steps: int, spread: float) -> Tensor:
-        points, count = self.points, steps * self.settings.prior_points
-        anywhere = torch.rand(3, count // 2, device=points.device) * 2 - 1
-        near = pick(self.near if self.near.numel() else anywhere, count // 2)
+    def _draw_probes(self, steps: int, spread: float) -> dict[int, Tensor]:
+        points, free, each = self.points, self.free_points, self.options.probes
+        anywhere = torch.rand(3, steps * each // 2, device=points.device) * 2 - 1
+        near = pick(self.near if self.near.numel() else anywhere, steps * each // 2)
         near = near + (torch.rand_like(near) - 0.5) * 2 * self.grid.spacing
-        groups = {NEAR: torch.stack([near, near + spread * torch.randn_like(near)], 2).flatten(1), ANYWHERE: anywhere}
-        if self.has_points:
-            groups[ON_SURFACE] = pick(points, steps * share_of(points, count // steps))
-        if self.cleared.numel():
-            groups[IN_SIGHT] = self._most_solid(self.cleared, steps * share_of(self.cleared, count // steps // 2))
-        return self.arrange(groups, steps)
+        groups = {NEAR: paired(near, spread), ANYWHERE: anywhere}
+        if points.shape[1] >= MIN_POINTS:
+            groups[ON_SURFACE] = pick(points, steps * share_of(points, each))
+        if free.numel():
+            groups[IN_FREE_SPACE] = self._most_solid(free, steps * share_of(free, each // 2))
+        return groups
 
     def _most_solid(self, points: Tensor, count: int) -> Tensor:
-        candidates = pick(points, tuning.SIGHT_CANDIDATES * count)
+        candidates = pick(points, FREE_CANDIDATES * count)
         node = ((candidates + 1) / self.grid.spacing).round().long().clamp(0, len(self.grid.values) - 1)
         return candidates[:, self.grid.values[tuple(node)].topk(count, largest=False, sorted=False).indices]
 
-    def _backpropagate(self) -> None:
-        self.integrator.sharpness = self.weights.get().sharpness
-        if self.settings.sharpness[0] == self.settings.sharpness[1]:
-            learned = self.problem.log_sharpness
-            self.integrator.sharpness = cross_rows(lambda: learned.exp().view(1, 1), [], self.studio.shape.weights)[0]
-        super()._backpropagate()
-
-    def losses(self, shot: Shot, seed: mi.UInt32) -> list[mi.Float]:
-        problem, weights, targets, opacity = self.problem, self.weights.get(), shot.targets, shot.opacity
-        encode = Encoding(problem.settings.gamma, weights.toe).beside(targets.colour)
-        wanted = encode(targets.colour)
-        missed = dr.select(targets.has_mask, dr.abs(opacity - targets.mask), dr.maximum(targets.outline - opacity, 0))
-        # Beyond an outline, the halo of a soft surface says nothing of its colour.
-        difference = soft_abs(encode(shot.colour) - wanted, self.settings.knee)
-        miscoloured = dr.select(targets.valid & ~targets.unlit, dr.mean(difference, axis=0), 0)
-        error = miscoloured + weights.outline * missed
-        problem.errors.record(
-            shot.view, shot.pixel, miscoloured + tuning.MASK_ATTENTION * (error - miscoloured), opacity, targets.valid
-        )
-        covering = dr.select(targets.unlit, weights.unlit, 0)
-        if not problem.outlined:
-            with dr.suspend_grad():
-                bare = self.integrator.render_support(self.studio.scene, shot.tiles, problem.support)
-                colour = self.studio.recorder.record(
-                    mi.Color3f(*bare.channels[:3]), bare.ground, shot.view, shot.pixel, targets
-                )
-                covering = weights.emptiness * dr.exp(dr.max(dr.abs(wanted - encode(colour))) / -self.settings.likeness)
-        terms = [mean_of(dr.select(targets.valid, error + covering * opacity, 0)), self._priors_on_probes(weights)]
-        if (seen := shot.seen) is not None and problem.settings.priors_on_samples:
-            lane = dr.arange(mi.UInt32, dr.width(seen.point))
-            # The sample of the same rank on another ray of the tile.
-            ray = lane // self.settings.samples ^ (1 + seed % 3)
-            pairs = priors.Pairs(
-                seen, mi.Int32(ray * self.settings.samples + lane % self.settings.samples), tuning.PAIR_REACH
-            )
-            costs = weights.eikonal * priors.eikonal(seen.shading.slope) + weights.smoothness * priors.bending(
-                seen.shading.normal, pairs, tuning.SOFT_CREASE
-            )
-            terms.append(mean_of(dr.select(seen.active, costs, 0)))
-        return terms
-
-    def _priors_on_probes(self, weights: Weights) -> mi.Float:
-        (_, role, distance, slope, normal), count = self.probes(), self.settings.prior_points
-        own_probes = count + count / 2  # pairs near the surface, and those anywhere
-        worth = self.settings.probe_worth if self.problem.settings.priors_on_samples else own_probes
-        shape = weights.eikonal * priors.eikonal(slope)
-        shape += dr.select(role == NEAR, weights.smoothness * priors.paired_bending(normal, tuning.SOFT_CREASE), 0)
-        pull = dr.sqrt(distance * distance + tuning.POINT_KNEE_SQUARED)
-        points = dr.select(role == ON_SURFACE, pull, priors.blocking(distance))
-        return dr.select(role >= 0, dr.select(role <= ANYWHERE, shape / worth, weights.points * points / count), 0)
-
-    def _descend(self, progress: float, shape: float, material: float) -> None:
-        problem, settings = self.problem, self.settings
-        rates = (
-            Rates(shape=tuning.NETWORK_RATE * shape)
-            if "shape" in self.optimiser.grids
-            else Rates(shape, material, sharpness=tuning.SHARPNESS_RATE * shape)
-        )
-        if problem.settings.calibrate:
-            if tuning.EXPOSURE_TEST < progress < tuning.CALIBRATION_START:
-                problem.rig.detect_steady_exposure()
-            full, calibrating = settings.calibration, progress > tuning.CALIBRATION_START
+    def _step_others(self, progress: float, shape_rate: float, material_rate: float) -> None:
+        """Move the unknowns that are not grids."""
+        kind, rig = self.problem.kind, self.problem.rig
+        if "shape" in self.optimiser.grids:
+            rates = LearningRates(shape=MLP_RATE * shape_rate)
+        else:
+            rates = LearningRates(shape_rate, material_rate, sharpness=SHARPNESS_RATE * shape_rate)
+        if kind.calibrate:
+            if EXPOSURE_TEST < progress < CALIBRATION_START:
+                rig.detect_fixed_exposure()
             rates += replace(
-                full * calibrating,
-                exposure=full.exposure * (progress > tuning.WARM_UP and not problem.rig.steady_exposure),
-                falloff=full.falloff * problem.is_real,
+                CALIBRATION_RATES * (progress > CALIBRATION_START),
+                exposure=CALIBRATION_RATES.exposure * (progress > WARM_UP and not rig.fixed_exposure),
+                falloff=CALIBRATION_RATES.falloff * kind.real_camera,
             )
-        self.optimiser.step(rates + settings.light, settings.doubt)
+        self.optimiser.step(rates + self.options.light_rates)

@@ -1,4 +1,4 @@
-"""Lines of sight to points of the surface: what they cross is empty, so they can outvote each other."""
+"""Lines of sight to points of the surface: each votes that what it crosses is empty."""
 
 from __future__ import annotations
 
@@ -10,8 +10,12 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from iron_mi.fields.sdf import length
-from iron_mi.training.tuning import stereo as tuning
-from iron_mi.training.tuning.edits import FINE_CELLS
+from iron_mi.training.scene.levels import FINE_CELLS
+
+SHORTEST, OWN_SURFACE = 2.0, 3.0
+"""In cells: a shorter line crosses nothing, and what it meets this near its end does not occlude that."""
+ON_SUPPORT, LINES_PER_KNOWN = 0.006, 3
+"""The height within which a point is the support's, and the votes of a point that an earlier pass merged."""
 
 
 def _nodes(places: Tensor, cells: int) -> Tensor:
@@ -36,8 +40,8 @@ class Sightlines(NamedTuple):
     """3×N."""
     entries: Tensor
     """Where the lines enter the present shape."""
-    firm: Tensor
-    """Whether each may empty what it crosses. Those that end on the support always may."""
+    reliable: Tensor
+    """Whether each is reliable enough to empty what it crosses. Those that end on the support always may."""
     floor: Tensor
     """As the SDF has it."""
     known: Tensor
@@ -45,15 +49,15 @@ class Sightlines(NamedTuple):
 
     @property
     def _is_support(self) -> Tensor:
-        return self.floor[:3] @ self.points - self.floor[3] < tuning.ON_SUPPORT
+        return self.floor[:3] @ self.points - self.floor[3] < ON_SUPPORT
 
     @property
     def on_object(self) -> Tensor:
         return self.points[:, ~self._is_support]
 
     def ends(self, cells: int) -> Tensor:
-        """The `density` of the lines that speak for a surface of the object."""
-        return density(torch.cat([self.on_object, self.known.repeat(1, tuning.LINES_PER_KNOWN)], 1), cells)
+        """The `density` of the lines that end on the object."""
+        return density(torch.cat([self.on_object, self.known.repeat(1, LINES_PER_KNOWN)], 1), cells)
 
     def crossings(self, cells: int, short: float = 1.0) -> tuple[Tensor, Tensor]:
         """A place in each cell along the lines, up to `short` cells before their points, and the line that it is on.
@@ -63,23 +67,23 @@ class Sightlines(NamedTuple):
         away = self.entries - self.points
         span = length(away) * (cells / 2)
         first = torch.where(self._is_support, -1.0, short)
-        counts = ((span + 2 - first) * (span > tuning.SHORTEST) * (self.firm | self._is_support)).long().clamp(min=0)
+        counts = ((span + 2 - first) * (span > SHORTEST) * (self.reliable | self._is_support)).long().clamp(min=0)
         line = torch.repeat_interleave(counts)
         back = first[line] + torch.arange(len(line), device=line.device) - (counts.cumsum(0) - counts)[line]
         return self.points[:, line] + (away / span)[:, line] * back, line
 
     def unhidden(self) -> Sightlines:
-        """Without the lines that pass through a surface for which more lines speak than for their own end."""
+        """Without the lines that pass through a surface that has more votes than their own end."""
         votes, (places, line) = (
             density(self.points, FINE_CELLS).flatten(),
-            self._replace(firm=self.firm | True).crossings(FINE_CELLS, tuning.OWN_SURFACE),
+            self._replace(reliable=self.reliable | True).crossings(FINE_CELLS, OWN_SURFACE),
         )
         own = votes[_nodes(self.points, FINE_CELLS)]
         rival = torch.zeros_like(own).scatter_reduce_(
             0, line, self.ends(FINE_CELLS).flatten()[_nodes(places, FINE_CELLS)], "amax"
         )
-        kept = (own >= rival) | (length(self.entries - self.points) < 2 * tuning.OWN_SURFACE / FINE_CELLS)
-        return self._replace(points=self.points[:, kept], entries=self.entries[:, kept], firm=self.firm[kept])
+        kept = (own >= rival) | (length(self.entries - self.points) < 2 * OWN_SURFACE / FINE_CELLS)
+        return self._replace(points=self.points[:, kept], entries=self.entries[:, kept], reliable=self.reliable[kept])
 
 
 def merged(points: Tensor, width: float) -> Tensor:

@@ -14,14 +14,14 @@ from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.handles import shape_dict
-from iron_mi.training.edits.concavities import Hollows, in_hollow, integrate
-from iron_mi.training.init.hull import imprint
+from iron_mi.training.edits.concavities import Concavities, in_concavity, integrate
+from iron_mi.training.init.shape import fit_to_lattice
 
 
-def test_only_a_surface_that_no_outline_shows_is_a_hollow(variant):
+def test_only_a_surface_that_no_silhouette_shows_is_a_concavity(variant):
     scene = mi.load_dict({"type": "scene", "ball": {"type": "sphere"}})
     inside_and_outside, normals = np.array([[0.9, 0, 0], [1.1, 0, 0]]), np.array([[-1, 0, 0], [1, 0, 0]])
-    assert in_hollow(scene, inside_and_outside, normals).tolist() == [True, False]
+    assert in_concavity(scene, inside_and_outside, normals).tolist() == [True, False]
 
 
 def test_slopes_integrate_to_their_heights():
@@ -33,14 +33,14 @@ def test_slopes_integrate_to_their_heights():
     np.testing.assert_allclose(integrate(vertices, faces, wanted > 1e-9, slopes / len(faces)), wanted, atol=0.01)
 
 
-def ask_for_steeper_normals(hollows, scene):
+def ask_for_steeper_normals(concavities, scene):
     corners, normals, faces = scene.shapes()[0].arrays()
     normal, outwards = (
         mi.Normal3f(np.ascontiguousarray(x[faces[:, 0]].T, "f4")) for x in (normals, corners * (1, 1, 0))
     )
     dr.enable_grad(normal)
     dr.backward(dr.dot(normal, outwards))  # lower as normals lean inwards
-    hollows.watch(
+    concavities.accumulate(
         ShadedPoints(None, Shading(normal, None, None, None), mi.Bool(True), dr.arange(mi.UInt32, len(faces)))
     )
     finish()
@@ -49,7 +49,7 @@ def ask_for_steeper_normals(hollows, scene):
 @pytest.mark.parametrize(("held_by_points", "dark"), [(False, False), (True, False), (False, True)])
 def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_points, dark):
     model = Model(FieldConfig(sdf_levels=(64,), material_levels=(4,))).to(torch_device())
-    model.materials.grid.table.data[:, :3] = -1.5 * dark  # a look of 0.03
+    model.materials.grid.table.data[:, :3] = -1.5 * dark  # an off-specular colour of 0.03
     z, y, x = (torch.cartesian_prod(*[torch.arange(66.0)] * 3).T - 0.5) / 32 - 1
     model.sdf.grid.table.data[: 66**3, 0] = 32 * 0.25 * (z > 0) * (1 - (x * x + y * y) / 0.4**2).relu()
     scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
@@ -57,9 +57,9 @@ def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_poin
     floor_and_back = vertices.new_tensor([[0, 0, 0.25], [0, 0, -0.5]]).T
     before = model.sdf.distance(floor_and_back).detach()
 
-    hollows = Hollows(model, vertices if held_by_points else vertices[:, :0], Memory())
-    ask_for_steeper_normals(hollows, scene)
-    assert hollows.carve(scene, 0.02, torch.zeros_like(model.sdf.grid.table)) != (held_by_points or dark)
+    concavities = Concavities(model, vertices if held_by_points else vertices[:, :0], Memory())
+    ask_for_steeper_normals(concavities, scene)
+    assert concavities.move(scene, 0.02, torch.zeros_like(model.sdf.grid.table)) != (held_by_points or dark)
     floor, back = (model.sdf.distance(floor_and_back) - before).tolist()
     assert floor == 0 if held_by_points or dark else 0.002 < floor < 0.012
     assert back == 0
@@ -72,10 +72,10 @@ def test_a_bowl_deepens_no_further_than_its_wall_allows(variant, wall, least, mo
         return torch.maximum((points.norm(dim=0) - 0.5).abs() - wall / 2, -points[2])
 
     model = Model(FieldConfig(sdf_levels=(128,), material_levels=(4,))).to(torch_device())
-    imprint(model.sdf, sample_field(bowl, model.device, 128))
+    fit_to_lattice(model.sdf, sample_field(bowl, model.device, 128))
     scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
     floor = torch.tensor([[0], [0], [0.5 - wall / 2]], device=model.device)
-    before, hollows = model.sdf.distance(floor).item(), Hollows(model, floor[:, :0], Memory())
-    ask_for_steeper_normals(hollows, scene)
-    assert hollows.carve(scene, 0.3, torch.zeros_like(model.sdf.grid.table))
+    before, concavities = model.sdf.distance(floor).item(), Concavities(model, floor[:, :0], Memory())
+    ask_for_steeper_normals(concavities, scene)
+    assert concavities.move(scene, 0.3, torch.zeros_like(model.sdf.grid.table))
     assert least < model.sdf.distance(floor).item() - before < most

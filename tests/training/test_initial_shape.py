@@ -8,44 +8,45 @@ from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
 from iron_mi.rendering import turntable
-from iron_mi.training.data.silhouettes import Outlines
-from iron_mi.training.edits.csg import clear_sightlines, redistance
-from iron_mi.training.init.hull import imprint
-from iron_mi.training.init.shape import envelope, keep_hollows, thin_cores
+from iron_mi.training.data.silhouettes import Silhouettes
+from iron_mi.training.edits.hull_restoration import keep_concavities
+from iron_mi.training.edits.redistance import redistance
+from iron_mi.training.edits.stereo_carving import clear_sightlines
+from iron_mi.training.init.shape import envelope, fit_to_lattice, thin_cores
 from iron_mi.training.stereo.sightlines import Sightlines
 
 SIDE = 160
 RADII = np.hypot(*np.indices((SIDE, SIDE)) - SIDE / 2 + 0.5)
 
 
-def outlines(picture):
+def silhouettes(picture):
     pixels = np.dstack([picture] * 3 + [np.ones_like(picture)]).reshape(-1, 4).astype(np.float16)
     cameras = tuple(turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 1, SIDE))
-    return Outlines(Photographs(cameras, pixels, np.zeros(1, int), np.ones(1), np.zeros(1, bool)), [0], 0.3)
+    return Silhouettes(Photographs(cameras, pixels, np.zeros(1, int), np.ones(1), np.zeros(1, bool)), [0], 0.3)
 
 
 def test_a_part_as_faint_as_the_noise_shows_against_a_faint_uneven_room():
     room = 0.004 + 0.002 * np.linspace(-1, 1, SIDE) + np.random.default_rng(0).normal(0, 5e-4, RADII.shape)
-    found = outlines(room + 0.3 * (RADII < 20) + 0.001 * (RADII < 45))
+    found = silhouettes(room + 0.3 * (RADII < 20) + 0.001 * (RADII < 45))
     assert found.noise == pytest.approx(5e-4, rel=0.25)
     assert found[0].coverage[(RADII < 17) | ((RADII > 24) & (RADII < 41))].mean() > 0.97
     assert found[0].coverage[RADII > 48].mean() < 1e-3
 
 
-def test_a_bright_room_gives_no_outline():
-    assert outlines(0.1 + 0.2 * (RADII < 20))[0] is None
+def test_a_bright_room_gives_no_silhouette():
+    assert silhouettes(0.1 + 0.2 * (RADII < 20))[0] is None
 
 
 def ball(radius, centre=(0, 0, 0)):
     return lambda points: (points - points.new_tensor(centre)[:, None]).norm(dim=0) - radius
 
 
-def test_a_deep_hollow_is_kept_and_a_shallow_dent_is_not(variant):
+def test_a_deep_concavity_is_kept_and_a_shallow_dent_is_not(variant):
     def explored(points):
         return torch.maximum(ball(0.485)(points), -ball(0.2, (0, 0, 0.5))(points))
 
     hull = sample_field(ball(0.5), torch_device(), 128)
-    kept = keep_hollows(
+    kept = keep_concavities(
         hull, sample_field(explored, torch_device(), 128), hull.corner[:, :0], 0.035, lambda points: points[2] > 0
     ).values
     assert kept[64, 64, 64 + 23] > 0
@@ -55,7 +56,7 @@ def test_a_deep_hollow_is_kept_and_a_shallow_dent_is_not(variant):
 def test_a_shape_that_goes_through_the_floor_leaves_nothing_in_a_hashed_level(variant):
     sdf = Model(FieldConfig(sdf_levels=(8, 32, 128), sdf_rows=1 << 18, material_levels=(4,))).to(torch_device()).sdf
     sdf.floor[:4] = sdf.floor.new_tensor([0, 1, 0, -0.2])
-    imprint(sdf, sample_field(ball(0.4), torch_device(), 64))
+    fit_to_lattice(sdf, sample_field(ball(0.4), torch_device(), 64))
     assert sdf.grid.table[sdf.grid.starts[2] :].abs().max() < 0.1  # in cells; distant nodes share these rows
 
 
@@ -75,12 +76,12 @@ def test_the_envelope_reaches_down_to_the_floor(variant):
 
 
 @pytest.mark.parametrize(("lines", "opened"), [(3000, True), (1, False)])
-def test_many_lines_of_sight_open_a_hollow_and_one_does_not(variant, lines, opened):
+def test_many_lines_of_sight_open_a_concavity_and_one_does_not(variant, lines, opened):
     model = Model(FieldConfig(sdf_levels=(8, 64), material_levels=(4,))).to(torch_device())
     torch.manual_seed(0)
     floor = ((torch.rand(3, lines) - 0.5) * torch.tensor([[0.3], [0.3], [0]])).to(model.device)
-    entries, firm = floor + floor.new_tensor([[0], [0], [0.5]]), floor.new_ones(lines, dtype=torch.bool)
-    clear_sightlines(model.sdf, Sightlines(floor, entries, firm, model.sdf.floor, floor[:, :0]))
+    entries, reliable = floor + floor.new_tensor([[0], [0], [0.5]]), floor.new_ones(lines, dtype=torch.bool)
+    clear_sightlines(model.sdf, Sightlines(floor, entries, reliable, model.sdf.floor, floor[:, :0]))
     above, below, beside = model.sdf.distance(floor.new_tensor([[0, 0, 0.3], [0, 0, -0.1], [0.3, 0, 0.2]]).T).tolist()
     assert (above > 0, below < 0, beside < 0) == (opened, True, True)
 

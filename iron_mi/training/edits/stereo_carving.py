@@ -1,0 +1,70 @@
+"""Emptying the space in front of stereo's matches, which opens concavities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from iron_mi.fields.lattice import in_chunks
+from iron_mi.fields.sdf import GridSDF
+from iron_mi.training.edits.base import ShapeEdit
+from iron_mi.training.edits.csg import fine_level, make_empty
+from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.stereo.matching import NEIGHBOURS, Stereo
+from iron_mi.training.stereo.sightlines import Sightlines, density, merged, near
+
+MIN_VIEWS, MIN_VIEWS_IN_CONCAVITY = 3, 2
+"""That must agree on a match. Few views see into a concavity."""
+MIN_CROSSINGS, CROSSINGS_PER_END = 0.35, 2.5
+"""To empty a node: the blurred count of lines through it (one line gives 0.16), and that for each that ends there."""
+MERGED_PIXELS, MAX_DISTANCE = 5, 0.04
+"""Matches this near each other become one point. One this far from the carved shape is false."""
+PASSES, MIN_OPENED, SETTLED_DENSITY = 4, 300, 0.15
+"""Stereo runs again on what it has opened, if that is this many nodes, but not where points lie this densely."""
+
+
+@dataclass
+class StereoCarving(ShapeEdit):
+    """It also adds to the problem's `stereo_points` and `free_points`."""
+
+    blocks: int
+    """How many to match in the first pass."""
+
+    def edit(self, scene: TrainingScene, sdf: GridSDF) -> bool:
+        problem, budget, from_hull = scene.problem, self.blocks, scene.problem.kind.silhouettes
+        matched, free = problem.stereo_points, problem.free_points
+        if not budget or problem.trusted.sum() <= NEIGHBOURS:
+            return False
+        if from_hull and matched.points.numel() and free.points.shape[1] < MIN_OPENED:
+            return False  # an earlier search found the texture to lie on the hull
+        stereo, opened = None, None
+        for number in range(PASSES):
+            scene.update_proxy()
+            if scene.shape.is_empty:
+                break
+            stereo = stereo or Stereo(scene)
+            min_views = MIN_VIEWS_IN_CONCAVITY if number and (from_hull or number > 1) else MIN_VIEWS
+            lines = stereo.match(budget, _unsettled(matched.points, opened), min_views)
+            free.add(opened := clear_sightlines(sdf, lines))
+            if (points := merged(lines.on_object, MERGED_PIXELS * problem.footprint)).numel():
+                matched.add(points[:, in_chunks(sdf.distance, points).abs() < MAX_DISTANCE])
+            if opened.shape[1] < MIN_OPENED:
+                break
+            budget //= 2
+        return True
+
+
+def clear_sightlines(sdf: GridSDF, lines: Sightlines) -> Tensor:
+    """`make_empty` the space that many more lines cross than end in."""
+    cells = fine_level(sdf)[1]
+    crossed, ended = density(lines.crossings(cells)[0], cells), lines.ends(cells)
+    return make_empty(sdf, (crossed > MIN_CROSSINGS) & (crossed > CROSSINGS_PER_END * ended))
+
+
+def _unsettled(matched: Tensor, opened: Tensor | None) -> Callable[[Tensor], Tensor] | None:
+    if not matched.numel():
+        return None
+    settled, reached = near(matched, SETTLED_DENSITY), None if opened is None else near(opened)
+    return lambda points: ~settled(points) & (True if reached is None else reached(points))

@@ -1,0 +1,59 @@
+"""How each feature of the material grids learns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from iron_mi.fields.grid import GridEncoding
+
+DECAY_CELLS = 128
+
+
+class Feature(NamedTuple):
+    learning_rate: float
+    """A multiple of the stage's."""
+    weight_decay: float = 0.0
+    """At a level of `DECAY_CELLS`, and growing with the root of the cells: finer detail needs steadier gradients."""
+    cells: tuple[int, int] = (0, 4096)
+    """The levels that hold it."""
+    start: float = 0.0
+    """The progress of stage 2 from which it learns. At 0 it learns in stage 1 too."""
+    epsilon: float = 1.5
+    """Adam's, in typical gradients. So high, steps grow with the error: borders sharpen while plain parts rest."""
+
+
+SPATIAL = {
+    "colour": Feature(4.0),
+    # A rough part's gradients are far smaller than a glossy one's, and must move it all the same.
+    "roughness": Feature(2.5, weight_decay=0.08, epsilon=0.3),
+    # Coarse, since the palette gives a metal its sharp borders.
+    "metallic": Feature(2.0, weight_decay=0.1, cells=(0, 128), start=0.25),
+    # Only where and when the SDF cannot follow, or shading would no longer constrain it.
+    "normal_map": Feature(1.0, weight_decay=1.0, cells=(200, 4096), start=0.4),
+    # Every feature of format version 1.
+    "plastic": Feature(1.0),
+}
+PALETTE = {
+    "roughness": Feature(0.3, weight_decay=0.05),
+    "metallic": Feature(3.0, start=0.25),
+    "matte": Feature(1.0, weight_decay=0.05),
+    # Dielectrics differ little, and a free specular albedo would leave the flash's power undetermined.
+    "specular": Feature(0.3, weight_decay=2.0, start=0.05),
+}
+
+
+def by_level(grid: GridEncoding, features: Iterable[Feature], progress: float) -> Tensor:
+    """Learning rates, weight decays and ε: 3×L×F."""
+    table = [
+        [
+            (feature.learning_rate * (feature.cells[0] <= cells <= feature.cells[1] and progress >= feature.start),
+             feature.weight_decay * (cells / DECAY_CELLS) ** 0.5, feature.epsilon)
+            for cells in grid.resolutions
+        ]
+        for feature in features
+    ]  # fmt: skip
+    return torch.tensor(table).permute(2, 1, 0)

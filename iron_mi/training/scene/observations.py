@@ -1,0 +1,74 @@
+"""What the photographs show at points of the surface."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import drjit as dr
+import mitsuba as mi
+import torch
+from torch import Tensor
+
+from iron_mi.integrators.tiles import Tiles, take
+from iron_mi.integrators.world import World
+from iron_mi.plugins.crossing import from_torch, to_torch
+from iron_mi.training.data.pixels import Targets
+from iron_mi.training.scene.scene import TrainingScene
+
+MAX_DEGREES = 74
+"""Of incidence. Beyond it, a small error in the shape is a large one in brightness."""
+WHOLE_PIXEL = 0.9
+"""The mask that an observation needs, since a pixel at the silhouette's edge is partly background."""
+CLEARANCE = 0.01
+"""How far above the mesh a line of sight starts, to miss its own facets."""
+
+
+class Observations(NamedTuple):
+    """Of N points in V views."""
+
+    reflected: Tensor
+    """3×V×N: π·f times the flash's intensity, or NaN where unseen."""
+    degrees: Tensor
+    clipped: Tensor
+
+
+class _Sightings(NamedTuple):
+    """A lane for each trusted view and point."""
+
+    view: mi.UInt32
+    pixel: mi.Point2i
+    targets: Targets
+    cosine: mi.Float
+    squared_distance: mi.Float
+    clear: mi.Bool
+
+
+def _sightings(scene: TrainingScene, points: Tensor, normals: Tensor) -> _Sightings:
+    views = scene.problem.trusted.nonzero().flatten()
+    rows, index = from_torch(torch.cat([points, normals])), from_torch(views[None].float())[0]
+    lane, count = dr.arange(mi.UInt32, len(views) * points.shape[1]), dr.opaque(mi.UInt32, points.shape[1])
+    tile = lane // count
+    point, normal = take(mi.Point3f(*rows[:3]), lane - tile * count), take(mi.Vector3f(*rows[3:]), lane - tile * count)
+    tiles = Tiles(scene.cameras.array, mi.UInt32(index), dr.zeros(mi.Point2f, len(views)), 1, 1.0)
+    view, pixel, eye = take(tiles.view, tile), mi.Point2i(dr.floor(tiles.project(tile, point))), tiles.eye(tile)
+    targets, cosine = scene.pixels.read(view, pixel), dr.dot(dr.normalize(eye - point), normal)
+    clear = (cosine > 0) & targets.valid & (targets.mask > WHOLE_PIXEL)
+    clear &= World(scene.mitsuba).reaches(point + CLEARANCE * normal, eye, clear) > 0
+    return _Sightings(view, pixel, targets, cosine, dr.squared_norm(eye - point), clear)
+
+
+def lines_of_sight(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
+    """V×N: whether each trusted view shows each point."""
+    return to_torch([mi.Float(_sightings(scene, points, normals).clear)]).view(-1, points.shape[1]) > 0
+
+
+def observe(scene: TrainingScene, points: Tensor, normals: Tensor) -> Observations:
+    view, pixel, targets, cosine, squared_distance, clear = _sightings(scene, points, normals)
+    seen = clear & (cosine > math.cos(math.radians(MAX_DEGREES)))
+    reflected = targets.colour / scene.response.gain(view, pixel) * (math.pi * squared_distance / cosine)
+    clipped = dr.select(targets.colour >= targets.white, mi.Color3f(1), 0)
+    found = to_torch([*dr.select(seen, reflected, dr.nan), dr.rad2deg(dr.safe_acos(cosine)), *clipped]).view(
+        7, -1, points.shape[1]
+    )
+    return Observations(found[:3], found[3], found[4:] > 0)

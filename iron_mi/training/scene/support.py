@@ -1,0 +1,96 @@
+"""The plane that the object stands on, which receives its shadow and bounces light onto it."""
+
+from __future__ import annotations
+
+import math
+
+import drjit as dr
+import mitsuba as mi
+import torch
+from torch import Tensor, nn
+
+from iron_mi.fields.materials import GridMaterials, albedo_of, decode_colour, encode_colour, roughness, sigmoid
+from iron_mi.fields.model import Model
+from iron_mi.fields.sdf import length
+from iron_mi.fields.stencil import VALUE
+from iron_mi.kernels.fields import spread
+from iron_mi.kernels.memory import Leaf, Memory
+from iron_mi.kernels.table import Table
+from iron_mi.plugins.crossing import to_torch
+from iron_mi.plugins.plastic import Material, Plastic
+from iron_mi.training.scene.background import texture_grid
+
+CELLS = 8, 48, 256, 768
+NEAR = 1.5
+"""The texture is contracted so that half of its width lies within this distance, where shadows fall."""
+OPAQUE_LOGIT, LOGIT_SLOPE = 8.0, 4.0
+"""The opacity's logit starts as the first minus the second times the distance, so it is opaque under the object."""
+BRIGHT_QUANTILE = 0.75
+"""Of its colours, the one that counts as its brightest, so that a few light spots do not."""
+SLAB_THICKNESS = 0.03
+"""Of a support that is kept: enough cells for the mesh to have both sides."""
+
+
+class Support(nn.Module):
+    """The plane of the SDF's floor, with a texture out to the horizon that turns transparent where the table ends."""
+
+    colour_scale: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.texture = texture_grid(*CELLS)
+        """Its off-specular colour, encoded as in `GridMaterials`, and the logit of its opacity."""
+        self.brdf = nn.Parameter(torch.zeros(2))
+        """The logits of its roughness and of how matte it is."""
+        self.register_buffer("colour_scale", torch.ones(1))
+        """Keeps its colours the same when the flash's power is changed to suit the object's."""
+
+    @torch.no_grad()
+    def off_specular(self) -> Tensor:
+        """3×N colours on a ring round the object."""
+        angle = torch.linspace(0, 2 * math.pi, 256, device=self.brdf.device)
+        ring = torch.stack([angle.cos(), angle.sin()]) / (NEAR + 1)
+        return self.colour_scale * decode_colour(self.texture.summed(ring)[:3])
+
+    def brightest(self) -> Tensor:
+        return self.off_specular().amax(0).quantile(BRIGHT_QUANTILE)
+
+    @torch.no_grad()
+    def join(self, model: Model) -> None:
+        """Make the part within the bounds a slab of the model."""
+        floor, materials = model.sdf.floor, model.materials
+        floor[4] = SLAB_THICKNESS
+        if isinstance(materials, GridMaterials):
+            axis = torch.linspace(-1, 1, materials.grid.resolutions[-1], device=floor.device)
+            flat, frame = torch.cartesian_prod(axis, axis).T, mi.Frame3f(mi.Vector3f(floor[:3].tolist()))
+            points = to_torch([*frame.s, *frame.t]).view(2, 3).T @ flat + floor[:3, None] * floor[3]
+            features, inside = self.texture.summed(flat / (NEAR + length(flat)))[:3], length(points) < 1
+            colours = encode_colour(self.colour_scale * decode_colour(features[:, inside]))
+            materials.cover(points[:, inside], colours, roughness(self.brdf[0]))
+
+
+class SupportShader:
+    """A support as the integrators see it."""
+
+    def __init__(self, support: Support, model: Model, memory: Memory) -> None:
+        def scalars() -> Tensor:
+            values = support.brdf, model.lighting.log_albedo_scale[None], support.colour_scale
+            return nn.functional.pad(torch.cat(values), (0, 4))
+
+        self.plastic, self._floor = Plastic(), memory.share(model.sdf.floor)
+        memory.keep(self.plastic.transmittance, self.plastic.reflectance)
+        self.table, self.leaf = Table(support.texture, memory, learns=True), Leaf(memory, scalars)
+
+    def plane(self) -> tuple[mi.Normal3f, mi.Float]:
+        return mi.Normal3f(*(self._floor[axis] for axis in range(3))), self._floor[3]
+
+    def material(self, point: mi.Point3f, active: mi.Bool) -> tuple[Material, mi.Float]:
+        flat = mi.Frame3f(self.plane()[0]).to_local(dr.detach(point)).xy
+        distance = dr.norm(flat)
+        *colour, logit = self.table.read(flat / (NEAR + distance), [VALUE], active)[0]
+        rough, matte, log_scale, colour_scale, *_ = spread(self.leaf.array, 0, active, dr.width(point))
+        alpha, matte, scale = roughness(rough), sigmoid(matte), dr.exp(log_scale)
+        off_specular = colour_scale * decode_colour(mi.Color3f(*colour))
+        diffuse = albedo_of(off_specular, 1 / scale, alpha, 0.0, matte) * scale
+        opacity = sigmoid(logit + dr.maximum(OPAQUE_LOGIT - LOGIT_SLOPE * distance, 0))
+        return Material(diffuse, mi.Color3f(1), alpha, mi.Float(0), matte), opacity
