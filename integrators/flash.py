@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import drjit as dr
@@ -13,6 +13,7 @@ from iron_mi.integrators import base
 from iron_mi.integrators.bounces import bounced_radiance, gather_light, trace_paths
 from iron_mi.integrators.edges import EdgeSearch
 from iron_mi.integrators.lights import LightParameters
+from iron_mi.integrators.options import FitOptions
 from iron_mi.integrators.reflectance import Reflectance
 from iron_mi.integrators.rendered import Rendered, ShadedPoints
 from iron_mi.integrators.shadows import flash_visibility
@@ -24,22 +25,6 @@ AOVS = {
     "depth": "T", "normal": "XYZ", "diffuse": "RGB", "specular": "RGB", "roughness": "T", "metallic": "T",
     "matte": "T", "edge": "T",
 }  # fmt: skip
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """What only a fit chooses. `mi.render` uses these defaults."""
-
-    newton_steps: int = 1
-    """From the proxy mesh to the true surface, before the one that is differentiated."""
-    soft_shadows: bool = False
-    """Whether the flash has a size, as a real one does."""
-    shadow_gradients: bool = True
-    """Whether shadows on the shapes give the flash's offset a gradient."""
-    least_bounce_alpha: float = 0.0
-    """Path regularisation: the least roughness after the first bounce."""
-    edge_inset: float = 0.0
-    """Draws each edge this many samples inside where it lies."""
 
 
 class Flash(mi.CppADIntegrator):
@@ -99,7 +84,7 @@ class Flash(mi.CppADIntegrator):
 
     def render_tiles(
         self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None = None,
-        options: FitOptions = FitOptions(),
+        options: FitOptions = FitOptions(),  # noqa: B008
     ) -> Rendered:  # fmt: skip
         world, image = World(scene, support, options.least_bounce_alpha), Rendered(tiles.size, len(self.aov_names()))
         visible = Visibility(world, tiles, self.search and replace(self.search, inset=options.edge_inset))

@@ -141,8 +141,7 @@ class Job:
             with serial_torch(self.settings.fields.kind == "grid"):
                 findings = self._reconstruct(folder, capture, photographs, warnings)
             if findings.verdict.failure is None:
-                self.report("Exporting", 0)
-                findings.result.export(folder.asset)
+                findings.result.export(folder.asset, progress=self.report)
                 if simulated:
                     findings.metrics |= evaluate(findings.result, folder.capture)
             findings.write(folder.report, folder.metrics, seconds=time.monotonic() - self.started)

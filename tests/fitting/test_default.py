@@ -77,7 +77,9 @@ def test_a_dish_from_jpegs_has_its_concavity_albedo_roughness_and_ribs(dish):
     print("DEPTH", hull.abs().mean(), fitted.abs().mean(), problem.footprint)
 
     scale = best_scale(found["base_color"], truth["base_color"])
-    print("ALBEDO", scale, np.abs(scale * found["base_color"] - truth["base_color"]).mean() / truth["base_color"].mean())
+    print(
+        "ALBEDO", scale, np.abs(scale * found["base_color"] - truth["base_color"]).mean() / truth["base_color"].mean()
+    )
     for roughness in 0.35, 0.55, 0.7:
         zone = np.abs(truth["roughness"][:, 0] - roughness) < 0.02
         degrees = np.degrees(np.arccos(np.vecdot(found["normal"], truth["normal"]).clip(-1, 1)))

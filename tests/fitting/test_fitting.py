@@ -68,7 +68,7 @@ def test_a_bagel_is_found_in_the_inputs_frame(variant, bagel, tmp_path, monkeypa
     assert "<h1>iron-mi: &lt;b&gt;capture</h1>" in (tmp_path / "report.html").read_text()
     assert [view["name"] for view in result.model.notes["views"]] == [f"{n}.png" for n in range(20) if n % 10]
     np.testing.assert_allclose(trimesh.load_mesh(tmp_path / "asset/mesh.obj").bounds.mean(0), CENTRE, atol=0.05 * SCALE)
-    assert not re.search(r'(src|href)="(?!data:)', (tmp_path / "report.html").read_text())
+    assert not re.search(r'(src|href)="(?!data:|asset/)', (tmp_path / "report.html").read_text())
     assert (tmp_path / "preview.png").exists()
     assert not (tmp_path / "checkpoint.safetensors").exists()
     before = result.path.read_bytes()

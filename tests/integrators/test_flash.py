@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from iron_mi.evaluation.metrics import psnr
-from iron_mi.integrators.flash import FitOptions
+from iron_mi.integrators.options import FitOptions
 from iron_mi.pictures import to_srgb
 from iron_mi.plugins.handles import shape_dict
 

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from iron_mi.errors import FitError
-from iron_mi.integrators.flash import FitOptions
 from iron_mi.integrators.marching import interpolate
+from iron_mi.integrators.options import FitOptions
 from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.fields import spread
 from iron_mi.kernels.memory import Uniforms
