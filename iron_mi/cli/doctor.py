@@ -21,6 +21,7 @@ def doctor() -> int:
 
     rows = {"Python": f"{platform.python_version()} on {platform.system()} {platform.machine()}"}
     rows |= {name: _version(name) or "missing; install iron-mi again" for name in _REQUIRED}
+    rows["pycolmap"] = _version("pycolmap") or "not installed; only solving cameras needs it"
     rows |= {
         name: _version(name) or f"not installed; the optional extra [{extra}] adds it"
         for name, extra in _EXTRAS.items()

@@ -134,6 +134,7 @@ def _as_json(capture: Capture) -> dict[str, Any]:
         "skipped": [{"name": entry.name, "reason": entry.reason} for entry in capture.skipped],
         "centre": capture.centre.tolist(),
         "radius": capture.radius,
+        "origin": capture.origin.tolist(),
     }
 
 

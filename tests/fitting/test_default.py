@@ -74,13 +74,14 @@ def test_a_dish_from_jpegs_has_its_concavity_albedo_roughness_and_ribs(dish):
     inside = vertices[(np.hypot(*vertices[:, ::2].T) < 0.4) & (normals[:, 1] > 0)]
     points = torch.tensor((inside - model.centre).T / model.radius, dtype=torch.float32, device=model.device)
     hull, fitted = value_at(problem.evidence.hull.values, points), model.sdf.distance(points)
-    print("DEPTH", hull.abs().mean(), fitted.abs().mean(), problem.footprint)
+    assert hull.abs().mean() > 0.2  # the hull is a lid over it
+    assert fitted.abs().mean() < 0.08
 
     scale = best_scale(found["base_color"], truth["base_color"])
-    print(
-        "ALBEDO", scale, np.abs(scale * found["base_color"] - truth["base_color"]).mean() / truth["base_color"].mean()
-    )
+    assert 0.8 < scale < 1.3
+    assert np.abs(scale * found["base_color"] - truth["base_color"]).mean() < 0.1 * truth["base_color"].mean()
     for roughness in 0.35, 0.55, 0.7:
         zone = np.abs(truth["roughness"][:, 0] - roughness) < 0.02
-        degrees = np.degrees(np.arccos(np.vecdot(found["normal"], truth["normal"]).clip(-1, 1)))
-        print("ZONE", roughness, np.median(found["roughness"][zone, 0]), degrees[zone].mean())
+        assert np.median(found["roughness"][zone, 0]) == pytest.approx(roughness, abs=0.09)
+    # The ribs tilt the normal by 15° on average, over half of the outside, which is the last zone.
+    assert np.degrees(np.arccos(np.vecdot(found["normal"], truth["normal"]).clip(-1, 1)))[zone].mean() < 6

@@ -110,7 +110,7 @@ def test_an_interrupted_fit_resumes_to_the_same_result(variant, bagel, tmp_path,
 
     whole = fit("whole")
     monkeypatch.setattr(trainer, "CHECKPOINT_SECONDS", 0)
-    at_step(monkeypatch, trainer.VolumeStage, 48, interrupt)
+    at_step(monkeypatch, trainer.VolumeStage, 40, interrupt)
     with pytest.raises(KeyboardInterrupt):
         fit("broken")
     with pytest.raises(iron_mi.InputError, match="other seed"):
