@@ -35,7 +35,7 @@ def summarise_run(path: Path) -> RunSummary:
     cameras = {view.name: view.camera for view in thumbnails}
     rows: dict[str, str] = {}
     warnings: list[str] = []
-    kind, skipped, support = "a reconstruction", [], None
+    kind, skipped, support, origin = "a reconstruction", [], None, np.zeros(3)
     if own and folder.record.exists():
         kind, bounds, rows["Preset"] = _read(folder.record, _record)
     if file.exists():
@@ -43,7 +43,7 @@ def summarise_run(path: Path) -> RunSummary:
         notes, bounds = Notes.from_json(model.notes, file), np.append(model.centre, model.radius)
         cameras |= {view.name: view.camera for view in notes.views}
         skipped = [Skipped(view.name, "it disagrees with the others") for view in notes.views if view.left_out]
-        support = notes.support
+        support, origin = notes.support, notes.origin
         if notes.training is not None:
             rows["Training"] = f"{sum(notes.training.steps):,} steps in {sum(notes.training.seconds):.0f} s"
     if own and folder.metrics.exists():
@@ -57,7 +57,15 @@ def summarise_run(path: Path) -> RunSummary:
     left_out = {entry.name for entry in skipped}
     views = tuple(View(name, camera) for name, camera in cameras.items() if name not in left_out)
     capture = Capture(
-        path, views, bounds[:3], float(bounds[3]), tuple(skipped), kind=kind, bounds_from="the fit", support=support
+        path,
+        views,
+        bounds[:3],
+        float(bounds[3]),
+        tuple(skipped),
+        kind=kind,
+        bounds_from="the fit",
+        support=support,
+        origin=origin,
     )
     return RunSummary(capture, rows, warnings)
 

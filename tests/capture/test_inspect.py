@@ -15,7 +15,7 @@ from iron_mi.cli.inspect import inspect
 def test_json_is_all_that_is_printed(studio, capfd):
     tyro.cli(inspect, args=[str(studio.write("colmap")), "--json", "--radius", "3"])
     result = json.loads(capfd.readouterr().out)
-    assert list(result) == ["views", "skipped", "centre", "radius"]
+    assert list(result) == ["views", "skipped", "centre", "radius", "origin"]
     assert list(result["views"][0]) == ["name", "width", "height", "K", "camera_to_world"]
     np.testing.assert_allclose(result["views"][3]["camera_to_world"], studio.views[3].camera.camera_to_world, atol=1e-9)
     assert result["radius"] == 3

@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 
 from iron_mi.backend import activate
+from iron_mi.evaluation import review
 from iron_mi.evaluation.simulate import photograph_scene
 from iron_mi.fields.config import FieldConfig
 from iron_mi.training.presets import PRESETS
@@ -24,6 +25,12 @@ def bagel(root, tmp_path_factory):
     return folder / "<b>capture"
 
 
+def small_report(monkeypatch):
+    """Its pictures would take a third of a short fit's time."""
+    for name, value in {"SHOWN_SIDE": 128, "TURNTABLE_FRAMES": 1, "TURNTABLE_SIDE": 32, "TURNTABLE_CELLS": 32}.items():
+        monkeypatch.setattr(review, name, value)
+
+
 def _shrink(monkeypatch, volume_steps, surface_steps, cells=32):
     draft = PRESETS["draft"]
     small = replace(
@@ -36,6 +43,7 @@ def _shrink(monkeypatch, volume_steps, surface_steps, cells=32):
         texture_size=128,
     )
     monkeypatch.setitem(PRESETS, "default", small)
+    small_report(monkeypatch)
 
 
 @pytest.fixture
