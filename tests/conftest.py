@@ -1,3 +1,6 @@
+import gc
+import runpy
+import sys
 from pathlib import Path
 
 import drjit as dr
@@ -13,8 +16,15 @@ from iron_mi.fields.model import Model
 from iron_mi.plugins.cameras import sensor_dict
 
 ROOT = Path(__file__).resolve().parents[1]
+FAST_GATHERS = str(ROOT / "tests" / "fast_gathers.py")
+runpy.run_path(FAST_GATHERS)
 torch.set_num_threads(1)
 dr.set_thread_count(max(dr.thread_count(), 2))  # with one, Mitsuba hangs on an EXR file
+
+
+def pytest_collection_finish():
+    gc.collect()
+    gc.freeze()  # or every full collection would walk through all that has been imported
 
 
 @pytest.fixture(params=available_variants())
@@ -26,6 +36,12 @@ def variant(request):
 @pytest.fixture(scope="session")
 def root():
     return ROOT
+
+
+@pytest.fixture(scope="session")
+def python():
+    """Makes the command that runs some code in a process of its own, which shares the tests' cached kernels."""
+    return lambda code: [sys.executable, "-P", "-c", f"import iron_mi, runpy; runpy.run_path({FAST_GATHERS!r})\n{code}"]
 
 
 @pytest.fixture(scope="session")
