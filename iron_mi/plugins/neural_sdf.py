@@ -30,6 +30,7 @@ from iron_mi.plugins.material_volume import Baked
 from iron_mi.plugins.rest import rest_attributes
 from iron_mi.plugins.watch import GradientWatch
 
+DEFAULT_RESOLUTION = 320
 GRID_RESOLUTION = 4 * COARSEST
 """The least that is sampled from a quarter of its resolution."""
 WATCH_RESOLUTION = 32
@@ -77,7 +78,7 @@ class NeuralSDF(mi.Mesh):
         else:
             self.model = object_of(props["model_handle"]) if "model_handle" in props else Model()
         self.model.to(torch_device())
-        self.resolution = int(props.get("resolution", 320))
+        self.resolution = int(props.get("resolution", DEFAULT_RESOLUTION))
         if not 16 <= self.resolution <= 1024:
             raise InputError("neural_sdf", f"resolution is {self.resolution}", "Choose 16 to 1024.")
         self.materials = Baked(self.model, props.get("material_resolution"))
