@@ -8,10 +8,12 @@ import mitsuba as mi
 import numpy as np
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 from iron_mi import Camera
 from iron_mi.backend import available_variants, torch_device
 from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.lattice import extract_surface
 from iron_mi.fields.model import Model
 from iron_mi.plugins.cameras import sensor_dict
 
@@ -23,6 +25,7 @@ dr.set_thread_count(max(dr.thread_count(), 2))  # with one, Mitsuba hangs on an 
 
 
 def pytest_collection_finish():
+    threadpool_limits(1, "blas")  # loaded before iron_mi, its idle threads would spin
     gc.collect()
     gc.freeze()  # or every full collection would walk through all that has been imported
 
@@ -56,6 +59,15 @@ def shared_data():
 def stored(variant):
     """A tiny reconstruction in format version 1: a bagel."""
     return ROOT / "tests" / "data" / "version1.safetensors"
+
+
+@pytest.fixture
+def coarse(variant, monkeypatch):
+    """Meshes fine enough for the stored bagel and small pictures, and scores from few points."""
+    monkeypatch.setattr("iron_mi.plugins.neural_sdf.DEFAULT_RESOLUTION", 96)
+    monkeypatch.setattr("iron_mi.evaluation.object_scores.extract_surface", lambda model, _: extract_surface(model, 96))
+    monkeypatch.setattr("iron_mi.evaluation.metrics.CHAMFER_SAMPLES", 2000)
+    monkeypatch.setattr("iron_mi.evaluation.true_materials.SAMPLES", 8000)
 
 
 @pytest.fixture

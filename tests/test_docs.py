@@ -1,5 +1,6 @@
 import ast
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -19,13 +20,18 @@ def snippets(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+@pytest.fixture(scope="module")
+def capture(root, tmp_path_factory):
+    folder, small = tmp_path_factory.mktemp("docs") / "capture", ["--views", "3", "--test-views", "1", "--size", "32"]
+    assert main(["synth", str(root / "scenes/bagel.xml"), "-o", str(folder), *small]) == 0
+    return folder
+
+
 @pytest.fixture
-def workspace(root, stored, tmp_path, monkeypatch):
+def workspace(capture, stored, coarse, tmp_path, monkeypatch):
     """What the pages assume: a capture, a finished run and an environment map."""
     monkeypatch.chdir(tmp_path)
-    main(
-        ["synth", str(root / "scenes/bagel.xml"), "-o", "capture", "--views", "3", "--test-views", "1", "--size", "32"]
-    )
+    shutil.copytree(capture, "capture")
     (tmp_path / "run").mkdir()
     shutil.copy(stored, "run/reconstruction.safetensors")
     with exr_worker():
@@ -50,11 +56,12 @@ def test_commands_run_and_fits_parse(root, workspace):
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("iron-mi ")]
     runnable = [words for words in commands if words[0] not in ("fit", "view") and "photos/" not in words]
     assert all(callable(parse(COMMANDS, words)) for words in commands)
-    assert [main(words) for words in runnable] == [0] * len(runnable)
+    statuses = [main([*words, "--spp", "4"] if "--frames" in words else words) for words in runnable]
+    assert statuses == [0] * len(runnable)
     assert len(runnable) >= 4
 
 
-def test_plugin_pages_are_the_docstrings_and_their_xml_loads(root, stored, tmp_path):
+def test_plugin_pages_are_the_docstrings_and_their_xml_loads(root, stored, coarse, tmp_path):
     page = root / "docs/plugins.md"
     for _, module, name in PLUGINS.values():
         path = root / (module.replace("iron_mi.integrators", "integrators").replace(".", "/") + ".py")
@@ -72,9 +79,9 @@ def test_links_lead_somewhere(root):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
-def test_each_edit_of_the_teaser_shows(root, stored, tmp_path):
-    script = root / "examples/relight.py"
-    subprocess.run([sys.executable, script, stored, "-o", tmp_path, "--size", "32", "--spp", "16"], check=True)
+def test_each_edit_of_the_teaser_shows(root, stored, coarse, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["", str(stored), "-o", str(tmp_path), "--size", "32", "--spp", "16"])
+    runpy.run_path(str(root / "examples/relight.py"), run_name="__main__")
     pictures = np.array([np.array(mi.Bitmap(str(path))) for path in sorted(tmp_path.glob("*.png"))], float)
     assert len(pictures) == 5
     assert (np.abs(np.diff(pictures, axis=0)).max((1, 2, 3)) > 30).all()

@@ -10,7 +10,7 @@ from iron_mi.fields.storage import save_model
 from iron_mi.rendering import turntable
 
 
-def test_a_run_keeps_its_origin_and_takes_cameras_with_or_without_it(stored, tmp_path):
+def test_a_run_keeps_its_origin_and_takes_cameras_with_or_without_it(stored, coarse, tmp_path):
     origin, run = np.array([5e5, 5.4e6, 300]), tmp_path / "run.safetensors"
     result = iron_mi.load(stored)
     assert not result.notes.origin.any()

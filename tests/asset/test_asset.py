@@ -55,25 +55,30 @@ def test_a_spiral_gets_charts_that_neither_overlap_nor_mirror(variant):
 
 
 @pytest.fixture
-def exported(stored, tmp_path):
+def exported(stored, coarse, tmp_path):
     iron_mi.load(stored).export(tmp_path / "first", faces=3000, texture_size=256)
     return Path(shutil.move(tmp_path / "first", tmp_path / 'moved <&> "here"'))
+
+
+def stock_picture(asset, output):
+    """By Mitsuba's own command, which knows none of our plugins, in a variant that compiles nothing."""
+    command = [Path(sys.executable).with_name("mitsuba"), "-t", "3", "-m", "scalar_rgb", "-o", output]
+    subprocess.run([*command, asset / "stock.xml"], check=True, capture_output=True)
+    return to_srgb(mi.Bitmap(str(output)))
 
 
 def test_a_moved_asset_looks_the_same_in_each_of_its_forms(exported, tmp_path):
     neural = mi.load_file(str(exported / "scene.xml"))
     wanted = to_srgb(mi.render(neural, spp=16))
-    command = [Path(sys.executable).with_name("mitsuba"), "-t", "3", "-m", "scalar_rgb", "-o", tmp_path / "stock.exr"]
-    subprocess.run([*command, exported / "stock.xml"], check=True, capture_output=True)
     assert wanted.max() > 0.3
-    assert psnr(to_srgb(mi.Bitmap(str(tmp_path / "stock.exr"))), wanted) > 42
+    assert psnr(stock_picture(exported, tmp_path / "stock.exr"), wanted) > 42
     result = iron_mi.load(exported)
     camera = result.notes.camera.resized(96, 96)
     assert psnr(*(to_srgb(result.render(camera, baked=baked)) for baked in (True, False))) > 42
     assert topology(trimesh.load_mesh(exported / "mesh.obj")) == {"euler": 0, "bodies": 1, "watertight": True}
 
 
-def test_an_upright_and_sized_asset_stands_on_the_floor_and_looks_the_same(stored, tmp_path):
+def test_an_upright_and_sized_asset_stands_on_the_floor_and_looks_the_same(stored, coarse, tmp_path):
     result = iron_mi.load(stored)
     result.model.centre, result.model.radius = np.array([0.1, 0.2, 0.0]), 0.9
     result.notes = replace(result.notes, up=np.array([0.0, 0.6, -0.8]), camera=result.notes.camera.resized(48, 48))
@@ -84,8 +89,8 @@ def test_an_upright_and_sized_asset_stands_on_the_floor_and_looks_the_same(store
     np.testing.assert_allclose(after.vertices[:, 1], heights - heights.min(), atol=1e-6)
     np.testing.assert_allclose(after.vertex_normals[:, 1], before.vertex_normals @ result.up, atol=1e-5)
     np.testing.assert_allclose(after.bounds.mean(0)[::2], 0, atol=1e-6)
-    for scene in "scene.xml", "stock.xml":
-        assert psnr(*(to_srgb(mi.render(mi.load_file(str(folder / scene)))) for folder in (plain, upright))) > 45
+    assert psnr(*(to_srgb(mi.render(mi.load_file(str(folder / "scene.xml")))) for folder in (plain, upright))) > 45
+    assert psnr(*(stock_picture(folder, tmp_path / "stock.exr") for folder in (plain, upright))) > 45
     views = (iron_mi.load(folder).render(result.notes.camera, baked=True, spp=1) for folder in (plain, upright))
     assert psnr(*map(to_srgb, views)) > 45
 

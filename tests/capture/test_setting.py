@@ -6,6 +6,7 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from iron_mi.capture import Camera, CaptureOptions, View, read_capture, up_direction
+from iron_mi.capture.setting import carving
 from iron_mi.capture.setting.table import plane_of_points
 from iron_mi.capture.solving import sfm
 from iron_mi.capture.turntable import find_turntable
@@ -40,7 +41,9 @@ def photograph(pose, disc):
 
 
 @pytest.fixture
-def scene(make_studio, tmp_path):
+def scene(make_studio, tmp_path, monkeypatch):
+    monkeypatch.setattr(carving, "_FINE", 48)  # still about two pixels of these pictures
+
     def make(disc):
         studio = make_studio(tmp_path / "capture", count=0)
         for index, pose in enumerate(rounds()):

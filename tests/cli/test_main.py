@@ -129,7 +129,7 @@ def test_inspect_limits_its_threads(capture, monkeypatch):
     limit.assert_called_once_with(3)
 
 
-def test_render_and_eval(capture, stored, tmp_path, capsys):
+def test_render_and_eval(capture, stored, coarse, tmp_path, capsys):
     assert main(["render", str(stored), "--cameras", str(capture / "test"), "-o", str(tmp_path / "flash")]) == 0
     found, wanted = (iio.imread(folder / "1.png") / 255 for folder in (tmp_path / "flash", capture / "test/image"))
     assert abs(found - wanted).mean() < 0.01 < wanted.mean()
@@ -157,11 +157,13 @@ def test_render_and_eval(capture, stored, tmp_path, capsys):
     assert scores["flash_psnr"] > 35
 
 
-def test_exr_files_are_written_and_read_on_one_thread(stored, tmp_path):
+def test_exr_files_are_written_and_read_on_one_thread(stored, python, tmp_path):
     asset, small = tmp_path / "asset", ["--frames", "1", "--size", "16", "--spp", "1"]
     relight = ["render", asset, "--baked", "--envmap", asset / "diffuse_albedo.exr", "-o", tmp_path, *small]
-    for arguments in ["export", stored, "-o", asset, "--texture-size", "256"], relight:
-        subprocess.run([*COMMAND, *arguments, "--threads", "1"], check=True, timeout=120)
+    export = ["export", stored, "-o", asset, "--texture-size", "256"]
+    commands = [[*map(str, arguments), "--threads", "1"] for arguments in (export, relight)]
+    script = f"from iron_mi.cli.main import main\nraise SystemExit(any(map(main, {commands})))"
+    subprocess.run(python(script), check=True, timeout=120)
     assert iio.imread(tmp_path / "0000.png").max() > 0
 
 
@@ -177,8 +179,27 @@ def test_an_interruption_inside_a_kernel_call_is_no_traceback(monkeypatch, capsy
     assert "interrupted" in capsys.readouterr().err
 
 
-def test_a_killed_fit_resumes(capture, tmp_path):
-    fit = [*COMMAND, "fit", capture / "train", "-o", tmp_path, "--preset", "draft", "--minutes", "0.5"]
+# With the sizes of the short fits in tests/fitting, whose kernels it then shares.
+BRIEF_COMMAND = """
+from dataclasses import replace
+from iron_mi.cli.main import main
+from iron_mi.evaluation import review
+from iron_mi.training.presets import PRESETS, FieldConfig
+draft = PRESETS["draft"]
+PRESETS["draft"] = replace(
+    draft,
+    fields=FieldConfig(sdf_levels=(8, 16, 32), material_levels=(16, 48)),
+    volume=replace(draft.volume, steps=60, rays=1024, stereo_blocks=4000),
+    surface=replace(draft.surface, steps=12, tiles=12, proxy_resolution=64),
+    mesh_resolution=64, faces=3000, texture_size=128,
+)
+review.SHOWN_SIDE, review.TURNTABLE_FRAMES, review.TURNTABLE_SIDE, review.TURNTABLE_CELLS = 128, 1, 32, 32
+raise SystemExit(main())
+"""
+
+
+def test_a_killed_fit_resumes(capture, python, tmp_path):
+    fit = [*python(BRIEF_COMMAND), "fit", capture / "train", "-o", tmp_path, "--preset", "draft"]
     for awaited, ending, status in (
         ("preview.png", signal.SIGTERM, 1),
         ("checkpoint.safetensors", signal.SIGKILL, -9),
@@ -242,6 +263,12 @@ def test_the_flags_of_fit_reach_the_function(monkeypatch, flags, wanted):
     monkeypatch.setitem(vars(iron_mi), "fit", fit := Mock())
     assert main(["fit", "photos", "-o", "run", "--minutes", "None", *flags]) == 0
     assert (fit.call_args.kwargs["metals"], fit.call_args.kwargs["keep_support"]) == wanted
+
+
+def test_a_preset_and_a_time_limit_reach_the_function(monkeypatch):
+    monkeypatch.setitem(vars(iron_mi), "fit", fit := Mock())
+    assert main(["fit", "photos", "-o", "run", "--preset", "draft", "--minutes", "0.5"]) == 0
+    assert (fit.call_args.kwargs["preset"], fit.call_args.kwargs["minutes"]) == ("draft", 0.5)
 
 
 @pytest.mark.parametrize("flags", [[], ["--upright"]])

@@ -13,13 +13,12 @@ from safetensors.numpy import load_file, save_file
 import iron_mi
 from iron_mi import InputError
 from iron_mi.capture import View, write_iron_layout
-from iron_mi.evaluation import gltf_scores, metrics, object_scores, registration, true_materials
+from iron_mi.evaluation import gltf_scores, metrics, registration, true_materials
 from iron_mi.evaluation.distance import nearest
 from iron_mi.evaluation.gltf_model import GltfModel, read_gltf
 from iron_mi.evaluation.simulate import photograph_scene
 from iron_mi.evaluation.tracing import photographed
 from iron_mi.evaluation.true_materials import read_materials
-from iron_mi.fields.lattice import extract_surface
 from iron_mi.rendering import studio_map, turntable
 
 CAMERAS = turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 12, 32)
@@ -35,7 +34,7 @@ def few_samples(monkeypatch):
 
 
 @pytest.fixture
-def result(stored, tmp_path):
+def result(stored, coarse, tmp_path):
     """The stored bagel, exported, as if it had been fitted to `CAMERAS`."""
     with safe_open(stored, "np") as file:
         metadata = file.metadata()
@@ -51,7 +50,7 @@ def result(stored, tmp_path):
     return loaded
 
 
-def test_plastic_is_scored_alike_from_either_kind_of_truth(root, result, tmp_path, monkeypatch):
+def test_plastic_is_scored_alike_from_either_kind_of_truth(root, result, tmp_path):
     capture = tmp_path / "capture"
     photograph_scene(root / "scenes/bagel.xml", capture, views=12, test_views=1, size=48, spp=1)
     recorded = iron_mi.evaluate(result, capture)
@@ -69,7 +68,6 @@ def test_plastic_is_scored_alike_from_either_kind_of_truth(root, result, tmp_pat
     assert recorded["albedo_psnr"] > 20
 
     shutil.rmtree(result.asset_folder)
-    monkeypatch.setattr(object_scores, "extract_surface", lambda model, _: extract_surface(model, 32))
     assert iron_mi.evaluate(result, capture)["materials"] == "unavailable"
 
 

@@ -164,20 +164,25 @@ def test_truncated_files_are_refused(stored, tmp_path, keep):
         load_model(tmp_path / "cut")
 
 
-def test_loading_does_not_import_the_compiler_of_torch(stored):
-    script = "import sys, iron_mi; iron_mi.load(sys.argv[1]); print('torch._dynamo' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-P", "-c", script, stored], text=True).split() == ["False"]
-
-
 def test_the_networks_of_the_paper_are_stored_exactly(tmp_path):
     model = Model(FieldConfig(kind="paper"))
     save_model(model, tmp_path / "paper")
     torch.testing.assert_close(load_model(tmp_path / "paper").state_dict(), model.state_dict(), rtol=0, atol=0)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_DATA")
-def test_a_small_file_that_declares_huge_tables_is_refused_under_a_memory_cap(stored, tmp_path):
-    path = rewritten(stored, tmp_path / "huge", config={"material_levels": [4096] * 16, "material_rows": 1 << 25})
-    script = "import resource as r, sys, iron_mi; r.setrlimit(r.RLIMIT_DATA, (2 << 30,) * 2); iron_mi.load(sys.argv[1])"
-    done = subprocess.run([sys.executable, "-P", "-c", script, path], capture_output=True, text=True)
+LOAD_BOTH = """
+import sys, iron_mi
+iron_mi.load(sys.argv[1])
+print("torch._dynamo" in sys.modules)
+if sys.platform == "linux":
+    import resource
+    resource.setrlimit(resource.RLIMIT_DATA, (2 << 30,) * 2)
+iron_mi.load(sys.argv[2])
+"""
+
+
+def test_loading_imports_no_compiler_and_refuses_huge_declared_tables_under_a_memory_cap(stored, tmp_path):
+    huge = rewritten(stored, tmp_path / "huge", config={"material_levels": [4096] * 16, "material_rows": 1 << 25})
+    done = subprocess.run([sys.executable, "-P", "-c", LOAD_BOTH, stored, huge], capture_output=True, text=True)
+    assert done.stdout.split() == ["False"]
     assert "sizes that it declares" in done.stderr

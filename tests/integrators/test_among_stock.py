@@ -38,8 +38,13 @@ def shape(model, **more):
     return shape_dict(model, resolution=64, **more)
 
 
+def picture(scene, integrator):
+    """Always of one size and sample count, since each other would compile kernels of its own."""
+    return np.array(mi.render(scene, integrator=mi.load_dict(integrator), spp=64))[..., :3]
+
+
 def colour(scene, integrator):
-    return np.array(mi.render(scene, integrator=mi.load_dict(integrator), spp=25))[..., :3].mean((0, 1))
+    return picture(scene, integrator).mean((0, 1))
 
 
 def materials_learn(scene, model):
@@ -56,10 +61,6 @@ def test_a_wrapped_bsdf_renders_as_under_path_and_learns(ball, wrapper):
     np.testing.assert_allclose(found, colour(scene, PATH), rtol=0.04)
     assert found[0] > 2 * found[2]
     assert materials_learn(scene, ball)
-
-
-def picture(scene, integrator):
-    return np.array(mi.render(scene, integrator=mi.load_dict(integrator), spp=64))[..., :3]
 
 
 def test_a_normal_map_tilts_the_same_way_as_under_path(ball):
@@ -169,7 +170,7 @@ def test_weights_that_get_no_gradient_are_named_once(ball, caplog, kind, kept, w
 def test_aov_round_flash(ball):
     scene = world(object=shape(ball))
     wrapping = {"type": "aov", "aovs": "d:depth", "inner": FLASH}
-    unaided = np.array(mi.load_dict(wrapping).render(scene, spp=25))[..., :3].mean((0, 1))
+    unaided = np.array(mi.load_dict(wrapping).render(scene, spp=64))[..., :3].mean((0, 1))
     np.testing.assert_allclose([unaided, colour(scene, wrapping)], [colour(scene, FLASH)] * 2, rtol=0.03)
 
 

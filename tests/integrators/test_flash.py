@@ -14,6 +14,11 @@ from iron_mi.plugins.handles import shape_dict
 EYE = [0, 0.5, 2.5]
 
 
+@pytest.fixture(autouse=True)
+def coarser_default(monkeypatch):
+    monkeypatch.setattr("iron_mi.plugins.neural_sdf.DEFAULT_RESOLUTION", 128)
+
+
 def render(objects, sensor, integrator, spp=16):
     scene = mi.load_dict({"type": "scene", **objects})
     return np.array(mi.render(scene, sensor=sensor, integrator=mi.load_dict(integrator), spp=spp))

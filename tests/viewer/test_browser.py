@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-import sys
 import time
 
 import imageio.v3 as iio
@@ -27,11 +26,11 @@ PATIENCE = 60
 
 
 @pytest.fixture
-def serve():
+def serve(python):
     processes = []
 
     def start(run):
-        command = [sys.executable, "-P", "-c", COARSE_COMMAND, "view", run, "--port=0", "--no-browser", "--threads=1"]
+        command = [*python(COARSE_COMMAND), "view", run, "--port=0", "--no-browser", "--threads=1"]
         processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
         return processes[-1].stdout.readline().split()[2]
 
