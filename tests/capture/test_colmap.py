@@ -98,3 +98,18 @@ time.sleep(60)
         assert worker.stdout.readline().strip() == b"True"
         worker.stdin.close()
         assert worker.wait(30) == 1
+
+
+def test_a_camera_whose_patches_are_not_found_again_is_dropped(needs_pycolmap):
+    script = """
+import pycolmap
+from iron_mi.capture.colmap.refining import _drop_unconfirmed
+options = pycolmap.SyntheticDatasetOptions(num_rigs=1, num_frames_per_rig=6, num_points3D=200)
+model = pycolmap.synthesize_dataset(options)
+for key, kept in (1, 5), (2, 20):
+    for index in model.image(key).get_observation_point2D_idxs()[kept:]:
+        model.delete_observation(key, index)
+_drop_unconfirmed(model)
+print(sorted(model.reg_image_ids()))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[2, 3, 4, 5, 6]"

@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from iron_mi.capture.colmap.adjusting import with_distortion, with_turntable
+from iron_mi.capture.colmap.mapping import MIN_MATCHES
 from iron_mi.capture.solving.features import Features
 from iron_mi.capture.solving.patches import Templates, align, cut_templates
 from iron_mi.capture.threads import in_threads
@@ -31,6 +32,7 @@ _ALIKE = 0.8
 _MAX_SLIDE = 4.0  # pixels from where the model expects a patch
 _FEW_SIGHTINGS, _PLENTY = 30, 150
 _BEST_SHARE = 0.5
+_CONFIRMED_SHARE = 0.1  # of the median view's sightings
 
 
 class _Seeds(NamedTuple):
@@ -53,9 +55,19 @@ def refine(model: Any, copies: Sequence[Path], features: Sequence[Features], pro
     progress(0.8)
     model = with_turntable(model, _PATCH_NOISE)
     pycolmap.ObservationManager(model).filter_all_points3D(_MAX_MISS, _MIN_DEGREES)
+    _drop_unconfirmed(model)
     model.update_point_3d_errors()
     progress(1)
     return model
+
+
+def _drop_unconfirmed(model: Any) -> None:
+    """A camera that was placed by false matches finds hardly any of its patches again."""
+    counts = {key: model.image(key).num_points3D for key in model.reg_image_ids()}
+    least = min(MIN_MATCHES, _CONFIRMED_SHARE * np.median(list(counts.values())))
+    for key, count in counts.items():
+        if count < least:
+            model.deregister_frame(model.image(key).frame_id)
 
 
 def _seeds(model: Any, features: Sequence[Features]) -> _Seeds:

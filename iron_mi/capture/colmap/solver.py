@@ -42,7 +42,7 @@ def solve(pictures: list[dict[str, Any]], output: str) -> None:
     for number, model in enumerate([largest, *best.models[1:]]):
         Path(output, str(number)).mkdir()
         model.write_binary(Path(output, str(number)))
-    _tell(message=f"Placed {best.placed} of {len(pictures)} photographs")
+    _tell(message=f"Placed {largest.num_reg_images()} of {len(pictures)} photographs")
 
 
 class _Attempt:
