@@ -52,12 +52,15 @@ class Body(NamedTuple):
         return hit.is_valid() & (hit.shape == mi.ShapePtr(self.shape)) & (hit.instance == placed)
 
     def surface(self, ray: mi.Ray3f, hit: Hit, steps: int, active: mi.Bool) -> Reflectance:
-        point, shading = self.bridge.surface(ray(dr.select(active, hit.t, 1)), ray.d, steps, active)
+        on_proxy = ray(dr.select(active, hit.t, 1))
+        point, shading = self.bridge.surface(on_proxy, ray.d, steps, active)
         si = interaction(ray, point, -shading.normal if self.shape.is_inside_out else shading.normal)
         si.shape, si.prim_index, si.uv = hit.shape, hit.prim_index, hit.prim_uv
         if not hasattr(self.shape.bsdf(), "coat"):  # a stock BSDF may have a grain, or tilt the normal
             take_tangents(si, dr.detach(hit.compute_surface_interaction(dr.detach(ray), mi.RayFlags.All, active)))
-        clearance = dr.opaque(mi.Float, CLEARANCE * self.bridge.scale)
+        # Where the surface has sunk beneath its proxy, a ray from it would be shadowed by the proxy.
+        sunk = dr.detach(dr.maximum(dr.dot(on_proxy - point, si.n), 0))
+        clearance = dr.opaque(mi.Float, CLEARANCE * self.bridge.scale) + sunk
         return reflectance_of(self.shape.bsdf(), si, active, clearance, self.shape, shading)
 
 

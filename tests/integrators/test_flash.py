@@ -231,3 +231,11 @@ def test_blurred_highlights_bounce_as_much_light(sphere, look):
     direct, sharp, blurred = sums
     assert sharp > direct
     assert blurred - direct == pytest.approx(sharp - direct, rel=0.05)
+
+
+def test_a_surface_that_has_sunk_beneath_its_proxy_is_not_shadowed_by_it(sphere, look):
+    scene = mi.load_dict({"type": "scene", "a": shape_dict(sphere)})
+    integrator, means = mi.load_dict({"type": "flash", "offset": [0.3, 0, 0]}), []
+    for sphere.sdf.initial_radius in 0.5, 0.494:
+        means.append(np.array(mi.render(scene, sensor=look(), integrator=integrator, spp=16))[20:30, 18:28].mean())
+    assert means[1] == pytest.approx(means[0], rel=0.02)
