@@ -4,6 +4,7 @@ import argparse
 import gc
 import json
 import resource
+import tempfile
 from pathlib import Path
 
 import mitsuba as mi
@@ -11,6 +12,8 @@ import mitsuba as mi
 import iron_mi
 from iron_mi.backend import serial_torch
 from iron_mi.capture import load_photographs
+from iron_mi.progress import silent
+from iron_mi.silhouettes.find import find_silhouettes
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
 from iron_mi.training.trainer import Trainer
@@ -38,8 +41,12 @@ def main() -> None:
     if args.capture:
         capture = iron_mi.read_capture(args.capture)
         photographs = load_photographs(capture, iron_mi.CaptureOptions())
-        settings = PRESETS["default"]
-        trainer = Trainer(prepare(capture, photographs, range(len(capture.views)), settings), settings)
+        settings, views = PRESETS["default"], range(len(capture.views))
+        with tempfile.TemporaryDirectory() as folder:
+            found = find_silhouettes(
+                capture, photographs, views, iron_mi.CaptureOptions(), Path(folder, "masks"), silent
+            )
+        trainer = Trainer(prepare(capture, photographs, found, views, settings), settings)
         with serial_torch():
             trainer.run(after_round=lambda _: figures["steps"].append(resident()))
     print(json.dumps(figures | {"steps": figures["steps"][::50]}))

@@ -3,6 +3,7 @@
 import argparse
 import json
 import resource
+import tempfile
 import time
 from pathlib import Path
 
@@ -10,6 +11,9 @@ import drjit as dr
 
 from iron_mi.backend import activate, serial_torch
 from iron_mi.capture import CaptureOptions, load_photographs, read_capture
+from iron_mi.progress import silent
+from iron_mi.silhouettes.find import find_silhouettes
+from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS, Preset
 from iron_mi.training.trainer import STAGES, Trainer
@@ -23,9 +27,13 @@ def main() -> None:
     capture = read_capture(parser.parse_args().capture)
     photographs, figures = load_photographs(capture, CaptureOptions()), {}
     activate()
+    views = range(len(capture.views))
+    with tempfile.TemporaryDirectory() as folder:
+        found = find_silhouettes(capture, photographs, views, CaptureOptions(), Path(folder, "masks"), silent)
     for preset, rounds in TIMED_ROUNDS.items():
         with serial_torch(preset != "paper"), dr.scoped_set_flag(dr.JitFlag.KernelHistory):
-            problem = prepare(capture, photographs, range(len(capture.views)), PRESETS[preset])
+            silhouettes = found if PRESETS[preset].silhouettes else Silhouettes()
+            problem = prepare(capture, photographs, silhouettes, views, PRESETS[preset])
             trainer, steps = Trainer(problem, PRESETS[preset]), PRESETS[preset].descent.round_steps
             for index in range(STAGES):
                 stage, warm = trainer.new_stage(index), min(rounds, 6)

@@ -13,7 +13,7 @@ from iron_mi.integrators.lights import Light, LightParameters
 from iron_mi.integrators.marching import Marcher
 from iron_mi.integrators.rendered import Rendered, ShadedPoints
 from iron_mi.integrators.tiles import Lanes, Tiles, take
-from iron_mi.integrators.world import Ground, Support, World, bridge_of
+from iron_mi.integrators.world import Ground, Support, bridge_of
 from iron_mi.plugins.bridge import Bridge, Shading
 from iron_mi.plugins.plastic import Cosines, Plastic
 
@@ -112,17 +112,6 @@ class FlashVolume(mi.CppADIntegrator):
 
             light = self.light.resolve(bridge, tiles.size, surface.active)
             image.add_ground(surface, light, reaches, tiles, sample, behind, seed)
-        return image
-
-    def render_support(self, scene: mi.Scene, tiles: Tiles, support: Support | None) -> Rendered:
-        """What the tiles would show without the shape."""
-        image, sample = Rendered(tiles.size, 0), dr.arange(mi.UInt32, tiles.size)
-        if support is not None:
-            tile, cell = tiles.locate(sample)
-            ray, ground = tiles.ray(tile, mi.Point2f(cell) + 0.5), Ground(support)
-            surface = ground.surface(ray, None, 0, ground.holds(None, ray))
-            light = self.light.resolve(World(scene).first_bridge, tiles.size, surface.active)
-            image.add_ground(surface, light, lambda *_: mi.Float(1), tiles, sample, mi.Float(1), mi.UInt32(0))
         return image
 
     def _add_volume(

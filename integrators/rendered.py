@@ -28,8 +28,8 @@ class Rendered:
     def __init__(self, samples: int, aovs: int) -> None:
         self.channels = [dr.zeros(mi.Float, samples) for _ in range(4 + aovs)]
         """Red, green, blue, the shapes' opacity, and the AOVs."""
-        self.ground = dr.zeros(mi.Float, samples)
-        """How much of each sample the support fills."""
+        self.ground = [dr.zeros(mi.Float, samples) for _ in range(4)]
+        """The support's red, green and blue, and how much of each sample it fills."""
         self.shaded: ShadedPoints | None = None
 
     @property
@@ -51,5 +51,5 @@ class Rendered:
         lit = flash_visibility(reaches, tiles, sample, surface, light.offset, seed)
         ambient = surface.factors()[0] * surface.opacity * light.ambient_radiance(surface.si.n)
         colour = lit * surface.lit_from(flash) * light.intensity + ambient
-        for channel, value in zip([*self.channels[:3], self.ground], [*colour, surface.opacity], strict=True):
+        for channel, value in zip(self.ground, [*colour, surface.opacity], strict=True):
             dr.scatter_add(channel, value * weight, sample, surface.active, mode=dr.ReduceMode.Direct)

@@ -17,6 +17,7 @@ import numpy as np
 from iron_mi import capture as captures
 from iron_mi.backend import activate, serial_torch
 from iron_mi.capture import Capture, CaptureOptions, Photographs
+from iron_mi.capture.options import DEFAULT_SEGMENTER
 from iron_mi.errors import FitError, InputError
 from iron_mi.evaluation.review import Findings, review
 from iron_mi.evaluation.scores import evaluate
@@ -31,6 +32,9 @@ from iron_mi.runs.folder import RunFolder, locked
 from iron_mi.runs.identity import digest, input_identity
 from iron_mi.runs.preview import preview
 from iron_mi.runs.thumbnails import write_thumbnails
+from iron_mi.silhouettes.find import find_silhouettes
+from iron_mi.silhouettes.model import Silhouettes
+from iron_mi.silhouettes.overview import write_overview
 from iron_mi.training.alignment import align
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS, Preset, Settings
@@ -102,6 +106,10 @@ class Choices(NamedTuple):
     holdout: int
 
 
+def _bounds_of(capture: Capture) -> list[float]:
+    return [*map(float, capture.centre), float(capture.radius)]
+
+
 class Job:
     def __init__(
         self, source: Path, options: CaptureOptions, settings: Settings, choices: Choices, keep_support: bool,
@@ -137,19 +145,22 @@ class Job:
             if caveat := folder.begin(self._identity(capture, photographs)):
                 self.report(f"Warning: {caveat}")
             write_thumbnails(folder.thumbnails, capture, photographs)
+            capture, silhouettes = self._find_silhouettes(folder, capture, photographs)
 
             with serial_torch(self.settings.fields.kind == "grid"):
-                findings = self._reconstruct(folder, capture, photographs, warnings)
+                findings = self._reconstruct(folder, capture, photographs, silhouettes, warnings)
             if findings.verdict.failure is None:
                 findings.result.export(folder.asset, progress=self.report)
                 if simulated:
                     findings.metrics |= evaluate(findings.result, folder.capture)
-            findings.write(folder.report, folder.metrics, seconds=time.monotonic() - self.started)
+            findings.write(folder, seconds=time.monotonic() - self.started)
             for warning in findings.warnings[len(warnings) :]:
-                self.report(f"Warning: {warning}")
+                if warning != findings.verdict.sentence:
+                    self.report(f"Warning: {warning}")
             if findings.verdict.failure is not None:
                 raise FitError(f"{findings.verdict.failure} No asset was exported; see {folder.report}.")
             folder.finish()
+            self.report(findings.verdict.sentence)
         return findings.result
 
     def _as_begun(self, folder: RunFolder, capture: Capture) -> Capture:
@@ -162,22 +173,51 @@ class Job:
         support = capture.support if earlier.fields.materials == "general" else None
         return replace(capture, centre=centre, radius=radius, support=support)
 
-    def _reconstruct(
-        self, folder: RunFolder, capture: Capture, photographs: Photographs, warnings: list[str]
-    ) -> Findings:
+    def _split(self, capture: Capture) -> tuple[list[int], list[int]]:
+        """The views that are fitted, and those that are held out."""
         everything, holdout = range(len(capture.views)), self.choices.holdout
         held = list(everything[::holdout]) if holdout else []
-        views = [index for index in everything if index not in held]
+        return [index for index in everything if index not in held], held
+
+    def _find_silhouettes(
+        self, folder: RunFolder, capture: Capture, photographs: Photographs
+    ) -> tuple[Capture, Silhouettes]:
+        """With the capture in the bounds that they give, unless those are the user's or an unfinished fit's."""
+        if not self.settings.silhouettes:
+            return capture, Silhouettes()
+        views, _ = self._split(capture)
+        found = find_silhouettes(capture, photographs, views, self.options, folder.masks, self.report)
+        folder.silhouettes.unlink(missing_ok=True)
+        write_overview(folder.silhouettes, capture, photographs, found, views)
+        if found.bounds and not folder.is_resumed and self.options.centre is None and self.options.radius is None:
+            radius = max(found.bounds.radius, capture.radius * self.keep_support)  # which needs room round the foot
+            capture = replace(capture, centre=found.bounds.centre, radius=radius, bounds_from="the silhouettes")
+            folder.record_bounds(_bounds_of(capture))
+        return capture, found
+
+    def _reconstruct(
+        self, folder: RunFolder, capture: Capture, photographs: Photographs, silhouettes: Silhouettes,
+        warnings: list[str],
+    ) -> Findings:  # fmt: skip
+        views, held = self._split(capture)
         if folder.reconstruction.exists():
             result = Reconstruction(folder.reconstruction)
-            stage = align(result.model, capture, photographs, views, self.settings)
+            stage = align(result.model, capture, photographs, silhouettes, views, self.settings)
             stage.problem.trusted[[place for place, view in enumerate(result.notes.views) if view.left_out]] = False
             errors = stage.view_errors()
         else:
-            stage, errors = self._train(folder, capture, photographs, views)
+            stage, errors = self._train(folder, capture, photographs, silhouettes, views)
         self.report("Scoring", 0)
         return review(
-            Reconstruction(folder.reconstruction), stage, errors, capture, photographs, held, self.settings, warnings
+            Reconstruction(folder.reconstruction),
+            stage,
+            errors,
+            capture,
+            photographs,
+            silhouettes,
+            held,
+            self.settings,
+            warnings,
         )
 
     def _photograph(self, folder: RunFolder) -> Path:
@@ -196,16 +236,19 @@ class Job:
         return fresh.rename(folder.capture)
 
     def _identity(self, capture: Capture, photographs: Photographs) -> dict[str, Any]:
-        bounds = [*map(float, capture.centre), float(capture.radius)]
-        chosen = {"bounds": bounds, "settings": asdict(self.settings)} | self.choices._asdict()
-        return chosen | input_identity(photographs)
+        chosen: dict[str, Any] = {
+            "bounds": _bounds_of(capture),
+            "settings": asdict(self.settings),
+        } | self.choices._asdict()
+        segmenter = None if self.options.segmenter == DEFAULT_SEGMENTER else self.options.segmenter
+        return chosen | {"segmenter": segmenter, "object": self.options.object} | input_identity(photographs)
 
     def _train(
-        self, folder: RunFolder, capture: Capture, photographs: Photographs, views: list[int]
+        self, folder: RunFolder, capture: Capture, photographs: Photographs, silhouettes: Silhouettes, views: list[int]
     ) -> tuple[SurfaceStage, ViewErrors]:
         self.report("Preparing", 0)
         with seeded(self.choices.seed):
-            problem = prepare(capture, photographs, views, self.settings)
+            problem = prepare(capture, photographs, silhouettes, views, self.settings)
             trainer = Trainer(problem, self.settings, self.choices.seed, CheckpointFile(folder.checkpoint))
         if trainer.fraction_done:
             self.report(f"Resuming at {trainer.fraction_done:.0%}.")

@@ -21,7 +21,7 @@ fi
 import pathlib, tomllib
 project = tomllib.loads(pathlib.Path("pyproject.toml").read_text())["project"]
 extras = project["optional-dependencies"]
-print(*(line for line in project["dependencies"] if not line.startswith("torch")), sep="\n")
+print(*(line for line in project["dependencies"] if not line.startswith(("torch", "transformers"))), sep="\n")
 print(*extras["raw"], *extras["heic"], *extras["video"], sep="\n")
 print(*(line for line in extras["dev"] if line.startswith("pytest")), sep="\n")
 END

@@ -15,7 +15,7 @@ from iron_mi.capture.pictures.photographs import load_picture, working_camera
 from iron_mi.capture.setting.find import find_setting
 from iron_mi.capture.threads import in_threads
 
-__all__ = ["Bounds", "find_bounds", "framed_sphere", "rough_bounds"]
+__all__ = ["Bounds", "find_bounds", "framed_sphere", "rough_bounds", "smallest_sphere"]
 
 _MARGIN = 1.13
 _HULL_MARGIN = 1.18  # a hull that was carved by colour may lack a little
@@ -37,7 +37,7 @@ def find_bounds(
     """The user's sphere; else the format's, if it suits the capture; else the best estimate."""
     cameras, framed, setting, silhouetted = (
         [view.camera for view in views],
-        framed_sphere(views, file),
+        framed_sphere(views, file.points),
         file.setting,
         None,
     )
@@ -67,11 +67,11 @@ def find_bounds(
     return found, setting
 
 
-def framed_sphere(views: Sequence[View], file: CameraFile) -> Bounds:
+def framed_sphere(views: Sequence[View], points: np.ndarray | None) -> Bounds:
     """The sphere that about fills a typical picture."""
     cameras = [view.camera for view in views]
     focus = focus_point(cameras)
-    focus = _guess_focus(cameras, file) if focus is None else focus
+    focus = _guess_focus(cameras, points) if focus is None else focus
     distances = np.linalg.norm(positions(cameras) - focus, axis=1)
     tangents = np.array([np.sqrt(c.width * c.height / (c.K[0, 0] * c.K[1, 1])) / 2 for c in cameras])
     radius = 1.1 * float(np.median(distances * tangents / np.hypot(1, tangents)))
@@ -80,12 +80,12 @@ def framed_sphere(views: Sequence[View], file: CameraFile) -> Bounds:
 
 def rough_bounds(views: Sequence[View], file: CameraFile) -> Bounds:
     """Without a look at the pictures."""
-    framed = framed_sphere(views, file)
+    framed = framed_sphere(views, file.points)
     return _from_points([view.camera for view in views], file.points, framed) or framed
 
 
 def _from_hull(hull: np.ndarray) -> Bounds:
-    centre, radius = _smallest_sphere(lambda centre: hull - centre, (hull.min(0) + hull.max(0)) / 2)
+    centre, radius = smallest_sphere(lambda centre: hull - centre, (hull.min(0) + hull.max(0)) / 2)
     return Bounds(centre, _HULL_MARGIN * radius, "the object's colours and points")
 
 
@@ -104,11 +104,11 @@ def _suits(stated: Bounds, cameras: Sequence[Camera], framed: Bounds | None, sil
     return True
 
 
-def _guess_focus(cameras: Sequence[Camera], file: CameraFile) -> np.ndarray:
+def _guess_focus(cameras: Sequence[Camera], points: np.ndarray | None) -> np.ndarray:
     """For one camera, or several that do not converge: the points, the origin, or a spot ahead."""
     origins = positions(cameras)
-    if file.points is not None:
-        return np.median(file.points, axis=0)
+    if points is not None:
+        return np.median(points, axis=0)
     if np.mean([in_frame(camera, np.zeros((1, 3)))[0] for camera in cameras]) >= 0.5:
         return np.zeros(3)
     return origins[0] + cameras[0].camera_to_world[:3, 2] * (2 * np.ptp(origins, axis=0).max() or 1.0)
@@ -126,11 +126,11 @@ def _from_points(cameras: Sequence[Camera], points: np.ndarray | None, framed: B
         return None
     spacing = KDTree(points).query(points, k=[max(8, len(points) // 500)])[0][:, 0]
     points = points[spacing <= 3.5 * np.median(spacing)]
-    centre, _ = _smallest_sphere(lambda centre: points - centre, np.median(points, axis=0))
+    centre, _ = smallest_sphere(lambda centre: points - centre, np.median(points, axis=0))
     # A few strays near the surface pass the density test; the margin gives back what is trimmed.
     distances = np.linalg.norm(points - centre, axis=1)
     kept = points[distances <= np.percentile(distances, 99.9)]
-    centre, radius = _smallest_sphere(lambda centre: kept - centre, centre)
+    centre, radius = smallest_sphere(lambda centre: kept - centre, centre)
     # Plain parts of an object have no points, so a small cluster is not believed.
     return Bounds(centre, max(_MARGIN * radius, 0.5 * framed.radius), "the points")
 
@@ -150,7 +150,7 @@ def _from_silhouettes(views: Sequence[View], framed: Bounds, options: CaptureOpt
         offsets = origins - centre
         return offsets - directions * np.einsum("ni,ni->n", offsets, directions)[:, None]
 
-    centre, radius = _smallest_sphere(to_rays, framed.centre)
+    centre, radius = smallest_sphere(to_rays, framed.centre)
     return Bounds(centre, _MARGIN * radius, "the outlines") if 0.1 < radius / framed.radius < 1.3 else None
 
 
@@ -175,7 +175,7 @@ def _silhouette_rays(view: View, options: CaptureOptions) -> np.ndarray | None:
     return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
 
-def _smallest_sphere(offsets: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> tuple[np.ndarray, float]:
+def smallest_sphere(offsets: Callable[[np.ndarray], np.ndarray], centre: np.ndarray) -> tuple[np.ndarray, float]:
     """Step ever less far towards whatever is farthest (Bădoiu and Clarkson's iteration)."""
     for step in range(200):
         vectors = offsets(centre)

@@ -8,7 +8,18 @@ import numpy as np
 
 from iron_mi.capture.model import Camera, Capture, View
 
-__all__ = ["focus_point", "in_frame", "level_up", "levelness", "plane_axes", "positions", "project", "up_direction"]
+__all__ = [
+    "farthest_first",
+    "focus_point",
+    "in_frame",
+    "level_up",
+    "levelness",
+    "pixel_index",
+    "plane_axes",
+    "positions",
+    "project",
+    "up_direction",
+]
 
 # Per EXIF orientation, the viewer's "down" in the axes of the stored pixels.
 _DOWN = {1: (0, 1), 2: (0, 1), 3: (0, -1), 4: (0, -1), 5: (1, 0), 6: (1, 0), 7: (-1, 0), 8: (-1, 0)}
@@ -30,6 +41,23 @@ def project(camera: Camera, points: np.ndarray) -> np.ndarray:
     pose = camera.camera_to_world
     seen = (points - pose[:3, 3]) @ (pose[:3, :3] @ camera.K.T)
     return np.divide(seen[:, :2], seen[:, 2:], out=np.full((len(seen), 2), -1e6), where=seen[:, 2:] > 0)
+
+
+def pixel_index(camera: Camera, points: np.ndarray) -> np.ndarray:
+    """Of the pixels that show N×3 points, row-major; -1 outside the picture."""
+    x, y = project(camera, points).clip(-1, 2**15).T
+    inside = (x >= 0) & (x < camera.width) & (y >= 0) & (y < camera.height)
+    return np.where(inside, y.astype(np.int32) * camera.width + x.astype(np.int32), -1)
+
+
+def farthest_first(points: np.ndarray, count: int) -> list[int]:
+    """The indices of well-spread points, by farthest-point sampling from the first."""
+    order, distance = [0], np.full(len(points), np.inf)
+    while len(order) < min(count, len(points)):
+        distance = np.minimum(distance, np.linalg.norm(points - points[order[-1]], axis=1))
+        distance[order] = -1
+        order.append(int(distance.argmax()))
+    return order
 
 
 def plane_axes(normal: np.ndarray) -> np.ndarray:

@@ -9,11 +9,14 @@ from typing import Literal
 
 from iron_mi.errors import InputError
 
-__all__ = ["CaptureOptions", "MaskKind", "Orientation", "Transfer"]
+__all__ = ["DEFAULT_SEGMENTER", "MASKS_STAMP", "CaptureOptions", "MaskKind", "Orientation", "Transfer"]
 
 Transfer = Literal["auto", "srgb", "gamma2.2", "linear"]
 Orientation = Literal["auto", "stored", "upright"]
 MaskKind = Literal["auto", "outline", "inverted", "usable"]
+DEFAULT_SEGMENTER = "facebook/sam2.1-hiera-tiny"
+MASKS_STAMP = "segmented.sha256"
+"""Marks a folder of masks as a fit's own, and so as no part of the input."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,11 @@ class CaptureOptions:
     size: float | None = None
     """The object's longest side in metres, for cameras that are solved from the photographs. Default: 1, or what the
     workspace has."""
+
+    segmenter: str = DEFAULT_SEGMENTER
+    """The SAM 2 model that finds the silhouettes, by its name on Hugging Face or as a folder."""
+    object: tuple[str, float, float] | None = None
+    """Where several things stand together: a photograph's name, and the x and y of a pixel on the one that is meant."""
 
     def __post_init__(self) -> None:
         if self.centre is not None and (len(self.centre) != 3 or not all(map(math.isfinite, self.centre))):

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import tyro
 
-from iron_mi.capture.model import Camera, Capture
+from iron_mi.capture.model import Camera, Capture, Photographs
 from iron_mi.capture.options import CaptureOptions
 from iron_mi.cli.flags import MAX_THREADS, OptionalOutput, Threads, require_range
 from iron_mi.errors import InputError
@@ -33,7 +33,7 @@ def inspect(
         input: A capture folder, a camera file, a video or a Mitsuba scene; or a run, an asset or a reconstruction.
         json: Print the cameras, the skipped views and the bounds as JSON, and nothing else.
         output: Draw the cameras and bounds into this SVG file.
-        workspace: Keep solved cameras and a video's frames here; a fit into the same folder reuses them.
+        workspace: Keep solved cameras, a video's frames and silhouettes here, for a fit into it to reuse.
     """
     from iron_mi import capture as captures
     from iron_mi.backend import limit_threads
@@ -70,7 +70,7 @@ def inspect(
         if "Training" not in rows and capture.support is None:
             del rows["Stands on"]  # it is recorded as training ends
     else:
-        rows, faults = _examine(capture, options)
+        rows, faults = _examine(capture, options, workspace)
         warnings += faults
     if output is not None:
         rows["Drawing"] = str(output)
@@ -97,7 +97,7 @@ def _read(source: Path, options: CaptureOptions, workspace: Path | None) -> tupl
         return capture, [] if captures.is_synthetic_scene(source) else [warning]
 
 
-def _examine(capture: Capture, options: CaptureOptions) -> tuple[dict[str, str], list[str]]:
+def _examine(capture: Capture, options: CaptureOptions, workspace: Path | None) -> tuple[dict[str, str], list[str]]:
     """The rows that describe a capture, and the warnings that its cameras and photographs call for."""
     from iron_mi import capture as captures
 
@@ -112,7 +112,31 @@ def _examine(capture: Capture, options: CaptureOptions) -> tuple[dict[str, str],
             captures.check_fit_ready(capture, photographs)
         except InputError as error:
             warnings.append(f"A fit would be refused. {error}")
-    return rows, [*warnings, *captures.diagnose(capture, photographs)]
+    refused, warnings = bool(warnings), [*warnings, *captures.diagnose(capture, photographs)]
+    if photographs is not None and not refused:
+        rows["Silhouettes"] = _silhouettes(capture, photographs, options, workspace)
+    return rows, warnings
+
+
+def _silhouettes(capture: Capture, photographs: Photographs, options: CaptureOptions, workspace: Path | None) -> str:
+    """Where they come from. With a workspace they are found, and kept there for the fit."""
+    from iron_mi.files import make_folder
+    from iron_mi.runs.folder import RunFolder
+    from iron_mi.silhouettes.dark_room import DarkRoom, object_brightness
+    from iron_mi.silhouettes.find import find_silhouettes, preferred_source
+    from iron_mi.silhouettes.model import ORIGINS
+    from iron_mi.silhouettes.overview import write_overview
+
+    views = list(range(len(capture.views)))
+    if workspace is None:
+        room = DarkRoom(photographs, views, object_brightness(photographs, views))
+        return f"{ORIGINS[preferred_source(capture, room, views, options)]}; --workspace draws them"
+    make_folder(workspace)
+    folder = RunFolder(workspace, overwrite=True)  # True only skips its checks
+    with reporting() as report:
+        found = find_silhouettes(capture, photographs, views, options, folder.masks, report)
+    write_overview(folder.silhouettes, capture, photographs, found, views)
+    return ORIGINS[found.source] + (f"; see {folder.silhouettes}" if folder.silhouettes.exists() else "")
 
 
 def _log(message: str) -> None:

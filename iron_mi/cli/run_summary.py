@@ -52,6 +52,8 @@ def summarise_run(path: Path) -> RunSummary:
     asset = folder.path if (folder.path / "model.glb").exists() else folder.asset
     if own:
         rows["Asset"] = str(asset) if (asset / "model.glb").exists() else "none yet"
+    if own and folder.silhouettes.exists():
+        rows["Silhouettes"] = str(folder.silhouettes)
     if own and folder.report.exists():
         rows["Report"] = str(folder.report)
     left_out = {entry.name for entry in skipped}

@@ -39,6 +39,7 @@ class Comparison(NamedTuple):
     """sRGB, as is `render`."""
     render: np.ndarray
     on_object: np.ndarray
+    in_silhouette: np.ndarray
     normal: np.ndarray
     diffuse: np.ndarray
     alpha: np.ndarray
@@ -67,10 +68,13 @@ def _picture(display: np.ndarray) -> str:
 def _panels(view: Comparison) -> list[dict[str, str]]:
     """Rows of pictures by caption."""
     inside = view.on_object[..., None]
+    render = view.render * inside  # the learned surroundings would hide what the shape lacks
     compared = {
         "Photograph": view.photograph,
-        "Render": view.render,
-        f"Error × {ERROR_GAIN}": np.abs(view.render - view.photograph) * ERROR_GAIN,
+        "Render": render,
+        f"Error × {ERROR_GAIN}": np.abs(render - view.photograph)
+        * ERROR_GAIN
+        * (inside | view.in_silhouette[..., None]),
     }
     layers = {
         "Normals": (view.normal / 2 + 0.5) * inside,
@@ -111,6 +115,7 @@ def render_report(
     *, title: str, verdict: Verdict, warnings: Sequence[str], unseen: dict[str, float], metrics: dict[str, Any],
     scores: Sequence[ViewScore], comparisons: Sequence[Comparison],
     turntable: Sequence[np.ndarray], cameras: str, losses: Sequence[Sequence[float]], settings: dict[str, Any],
+    silhouettes: bytes | None, origin: str, has_masks: bool,
 ) -> str:  # fmt: skip
     source = files("iron_mi.evaluation").joinpath("report.html.jinja").read_text("utf-8")
     stages = zip(("Stage 1: volume rendering", "Stage 2: surface rendering"), losses, strict=True)
@@ -127,6 +132,9 @@ def render_report(
             metrics=[(LABELS.get(key, key.replace("_", " ").capitalize()), text) for key, text in _rows(metrics)],
             views=[(view.name, _panels(view)) for view in comparisons],
             turntable=[_picture(to_srgb(frame)) for frame in turntable],
+            silhouettes=silhouettes and _data_uri(silhouettes, "image/jpeg"),
+            origin=origin,
+            has_masks=has_masks,
             cameras=_data_uri(cameras.encode(), "image/svg+xml"),
             curves={name: _curve(values) for name, values in stages if values},
             settings=list(_rows(settings)),

@@ -21,6 +21,8 @@ from iron_mi.pictures import to_srgb
 from iron_mi.plugins.crossing import to_torch
 from iron_mi.reconstruction import Reconstruction
 from iron_mi.rendering import Renderer, turntable
+from iron_mi.runs.folder import RunFolder
+from iron_mi.silhouettes.model import ORIGINS, Silhouettes, Source
 from iron_mi.training.alignment import align
 from iron_mi.training.data.tiling import Tiling
 from iron_mi.training.presets import Settings
@@ -39,6 +41,7 @@ class Findings:
     result: Reconstruction
     capture: Capture
     settings: Settings
+    silhouettes: Source
     verdict: Verdict
     warnings: list[str]
     unseen: dict[str, float]
@@ -47,7 +50,7 @@ class Findings:
     comparisons: list[Comparison] = field(default_factory=list)
     turntable: list[np.ndarray] = field(default_factory=list)
 
-    def write(self, report: Path, metrics: Path, seconds: float) -> None:
+    def write(self, folder: RunFolder, seconds: float) -> None:
         model, training = self.result.model, self.result.notes.training
         self.metrics |= {
             "flash_intensity": self.result.flash_intensity,
@@ -57,17 +60,23 @@ class Findings:
         if training is not None:
             self.metrics |= {"steps": training.steps, "training_seconds": sum(training.seconds)}
         failure = [self.verdict.sentence] * (self.verdict.grade == "failed")
-        stored = {"verdict": self.verdict.grade} | self.metrics | {"warnings": failure + self.warnings}
+        stored: dict[str, Any] = {
+            "verdict": self.verdict.grade,
+            "summary": self.verdict.sentence,
+            "silhouettes": self.silhouettes,
+        }
+        stored |= self.metrics | {"warnings": failure + self.warnings}
         stored |= {"unseen": self.unseen, "views": [view._asdict() for view in self.views]}
-        write_atomically(metrics, json.dumps(stored, indent=1))
+        write_atomically(folder.metrics, json.dumps(stored, indent=1))
         page = render_report(
-            title=_title(self.capture.source, report.parent), verdict=self.verdict,
+            title=_title(self.capture.source, folder.path), verdict=self.verdict,
             warnings=[warning for warning in self.warnings if warning != self.verdict.sentence], unseen=self.unseen,
             metrics=self.metrics, scores=self.views, comparisons=self.comparisons, turntable=self.turntable,
             cameras=draw_cameras(self.capture), losses=training.losses if training else [[], []],
-            settings=asdict(self.settings),
+            settings=asdict(self.settings), origin=ORIGINS[self.silhouettes], has_masks=self.silhouettes == "segmenter",
+            silhouettes=folder.silhouettes.read_bytes() if folder.silhouettes.exists() else None,
         )  # fmt: skip
-        write_atomically(report, page)
+        write_atomically(folder.report, page)
 
 
 def _title(source: Path, run: Path) -> str:
@@ -82,15 +91,16 @@ def _title(source: Path, run: Path) -> str:
 
 def review(
     result: Reconstruction, stage: SurfaceStage, errors: ViewErrors, capture: Capture, photographs: Photographs,
-    held: Sequence[int], settings: Settings, warnings: list[str],
+    silhouettes: Silhouettes, held: Sequence[int], settings: Settings, warnings: list[str],
 ) -> Findings:  # fmt: skip
     """`stage` renders the fitted views, and `errors` are theirs."""
     scene, problem = stage.scene, stage.problem
-    names, verdict = [capture.views[index].name for index in problem.pixels.views], judge(scene, errors)
+    names, unseen = [capture.views[index].name for index in problem.pixels.views], unseen_parts(scene, result.up)
+    verdict = judge(stage, errors, unseen)
     warnings = [*warnings, *[verdict.sentence] * (verdict.grade == "poor"), *cautions(scene, errors, names)]
     columns = errors.error, -10 * (errors.squared + 1e-12).log10(), errors.uncovered, ~problem.trusted
     scores = list(map(ViewScore, names, *(column.tolist() for column in columns)))
-    findings = Findings(result, capture, settings, verdict, warnings, unseen_parts(scene, result.up), scores)
+    findings = Findings(result, capture, settings, silhouettes.source, verdict, warnings, unseen, scores)
 
     used = sorted(
         (view for view, score in enumerate(scores) if not score.left_out), key=lambda view: scores[view].error
@@ -104,7 +114,7 @@ def review(
         "fitted_ssim_object": _object_scores(findings.comparisons)[1],
     }
     if held:
-        aligned = align(problem.model, capture, photographs, held, settings, problem)
+        aligned = align(problem.model, capture, photographs, silhouettes, held, settings, problem)
         whole = [_compare(aligned, view, "", whole=True) for view in range(len(held))]
         findings.metrics["holdout_psnr_object"], findings.metrics["holdout_ssim_object"] = _object_scores(whole)
         findings.comparisons.append(_compare(aligned, 0, f"{capture.views[held[0]].name} (held out)"))
@@ -129,16 +139,28 @@ def _compare(stage: SurfaceStage, view: int, name: str, whole: bool = False) -> 
         tiling = Tiling(SHOWN_SIDE, stride=-(-span // SHOWN_SIDE))
     renderer = stage.new_renderer(aovs="" if whole else "normal,diffuse,roughness,metallic")
     batch = scene.render_detached(renderer, tiling, size.new_tensor([view]), ((low + high) // 2).long()[:, None])
-    valid = mi.Float(batch.targets.valid)
-    rows = to_torch([*(batch.targets.colour * valid), *(batch.colour * valid), batch.opacity * valid, *batch.aovs])
+    valid, silhouette = mi.Float(batch.targets.valid), batch.targets.silhouette
+    rows = to_torch(
+        [*(batch.targets.colour * valid), *(batch.colour * valid), batch.opacity * valid, silhouette, *batch.aovs]
+    )
     planes = rows.T.view(tiling.pixels, tiling.pixels, -1).cpu().numpy()
     margin = max(tiling.pixels - span // tiling.stride, 0) // 2 * (not whole)
     planes = planes[margin : tiling.pixels - margin, margin : tiling.pixels - margin]
-    photograph, render, opacity, normal, diffuse, alpha, metallic = np.split(planes, [3, 6, 7, 10, 13, 14], -1)
+    photograph, render, opacity, certain, normal, diffuse, alpha, metallic = np.split(
+        planes, [3, 6, 7, 8, 11, 14, 15], -1
+    )
     if not whole:
         normal = normal @ problem.rig.cameras[view].camera_to_world[:3, :3] * (1, -1, -1)
     return Comparison(
-        name, to_srgb(photograph), to_srgb(render), opacity[..., 0] > 0.5, normal, diffuse, alpha, metallic
+        name,
+        to_srgb(photograph),
+        to_srgb(render),
+        opacity[..., 0] > 0.5,
+        certain[..., 0] > 0.5,
+        normal,
+        diffuse,
+        alpha,
+        metallic,
     )
 
 

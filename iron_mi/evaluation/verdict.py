@@ -9,14 +9,19 @@ import numpy as np
 import torch
 
 from iron_mi.fields.sdf import length
+from iron_mi.training.edits.concavities import unconstrained
 from iron_mi.training.scene.observations import lines_of_sight, observe
-from iron_mi.training.scene.outliers import ViewErrors
+from iron_mi.training.scene.outliers import ViewErrors, point_errors
 from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.stages.surface import SurfaceStage
 
 POOR_ERROR, FAILED_ERROR = 0.18, 0.4
 """Of the mean relative error. docs/results.md has those of good fits."""
 POOR_UNCOVERED = 0.01
-POOR_LEFT_OUT = 1 / 3
+POOR_LEFT_OUT, POOR_UNSEEN = 1 / 3, 0.2
+UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.05, 1.5, 0.1
+"""Concavities that no known point holds are unresolved if they are this share of the visible surface, and their median
+error is this many times that of the rest, and this high."""
 STILL_LIGHT = 0.25
 """Under a flash a point's brightness goes with cos θ to a power of a half or more; under a fixed light, to none."""
 NOTABLE_SHARE = 0.005
@@ -33,20 +38,45 @@ class Verdict(NamedTuple):
         return self.sentence if self.grade == "failed" else None
 
 
-def judge(scene: TrainingScene, errors: ViewErrors) -> Verdict:
-    trusted = scene.problem.trusted
+def judge(stage: SurfaceStage, errors: ViewErrors, unseen: dict[str, float]) -> Verdict:
+    """`unseen` is as `unseen_parts` gives it."""
+    scene, trusted = stage.scene, stage.problem.trusted
     error, uncovered = errors.error[trusted].mean().item(), errors.uncovered[trusted].mean().item()
     differs = f"it differs from its own photographs by {error:.0%} of their brightness"
     if not error < FAILED_ERROR:
         return Verdict("failed", f"The fit failed: {differs}. {CHECK}")
     if share_at_bounds(scene) > 0.5:
         return Verdict("failed", f"The fit failed: the surface swelled to fill the bounds. {CHECK}")
-    faults = [differs] * (error > POOR_ERROR)
-    faults += [f"it leaves {uncovered:.0%} of the object's pixels uncovered"] * (uncovered > POOR_UNCOVERED)
-    faults += ["many photographs disagree with it"] * bool((~trusted).float().mean() > POOR_LEFT_OUT)
+    faults = {}
+    if uncovered > POOR_UNCOVERED:
+        faults[f"it leaves {uncovered:.0%} of the object's pixels uncovered"] = (
+            "Look at the silhouettes in the report. If they are right, add views of the parts that the renders lack."
+        )
+    if (guessed := sum(unseen.values()) - unseen.get("underside", 0)) > POOR_UNSEEN:
+        faults[f"{guessed:.0%} of its surface is a guess, besides the underside"] = (
+            "Go all the way round, at several heights."
+        )
+    if _has_unresolved_concavity(stage):
+        faults["the inside was not resolved"] = "Add views that look straight into it, close to each other."
+    if error > POOR_ERROR:
+        faults[differs] = "Dim the room, so that the flash outshines it and shiny parts mirror less."
+    if (~trusted).float().mean() > POOR_LEFT_OUT:
+        faults["many photographs disagree with it"] = "Keep the object still, and move 10 to 15° between photographs."
     if faults:
-        return Verdict("poor", f"This is a poor fit: {', and '.join(faults)}. {CHECK}")
+        return Verdict("poor", f"This is a poor fit: {', and '.join(faults)}. {' '.join(faults.values())}")
     return Verdict("good", f"This is a good fit: {differs}.")
+
+
+def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
+    """No silhouette shows a concavity, and the mean error hides it."""
+    points, normals = _spread_points(stage.scene)
+    errors = point_errors(stage.scene, stage.renderer, points, normals).cpu().numpy()
+    seen = np.isfinite(errors)
+    free = unconstrained(stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), stage.problem.points)
+    inside, rest = errors[seen & free], errors[seen & ~free]
+    if len(inside) <= UNRESOLVED_SHARE * seen.sum() or not len(rest):
+        return False
+    return bool(np.median(inside) > max(UNRESOLVED_FACTOR * np.median(rest), UNRESOLVED_ERROR))
 
 
 def share_at_bounds(scene: TrainingScene) -> float:

@@ -24,11 +24,12 @@ MODEL_WEIGHTS = "weights.model."
 STORED_NAMES = {
     "background": "room", "per_view": "of_view", "shared": "with_camera", "texture": "sheet", "brdf": "finish",
     "colour_scale": "level", "fixed_exposure": "steady_exposure", "initial_flash": "surveyed_flash",
-    "median_pixel": "usual_pixel", "concavity_velocity": "carving", "stage_1_shape": "confines",
+    "median_pixel": "usual_pixel", "concavity_velocity": "carving",
     "stereo_points": "matched", "free_points": "cleared", "scheduled": "stocktaking",
 }  # fmt: skip
 """The parts of keys that differ from the attributes' names."""
 STORED_GRIDS = {"per_view": "room", "shared": "backdrop"}
+SURROUNDINGS = "weights.support.", "adam.support.", "grid_adam.support.", "grid_adam.room.", "grid_adam.backdrop."
 LARGE, ROW = 1 << 16, 16
 """In floats. A fit meets only the cells near its surface, so the rows of large tensors that are zero are left out."""
 
@@ -110,7 +111,9 @@ class CheckpointFile:
                     _read_version_1(file, optimiser)
                 elif metadata["version"] == VERSION:
                     for name, tensor in _live_tensors(optimiser).items():
-                        _read_into(tensor, file, name)
+                        # A fit with masks that an earlier release began has no surroundings.
+                        if name in file.keys() or not name.startswith(SURROUNDINGS):  # noqa: SIM118
+                            _read_into(tensor, file, name)
                 else:
                     raise ValueError(f"it has version {metadata['version']}")
                 stored = json.loads(metadata["position"])

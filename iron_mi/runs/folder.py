@@ -55,6 +55,7 @@ class RunFolder:
             path / "metrics.json",
         )
         self.capture, self.thumbnails = path / "capture", path / thumbnails.FILE_NAME
+        self.masks, self.silhouettes = path / "masks", path / "silhouettes.jpg"
         self._stored: dict[str, Any] = {}
         if overwrite:
             return
@@ -110,6 +111,10 @@ class RunFolder:
         self._stored = identity
         write_atomically(self.record, json.dumps(identity, indent=1))
         return warning
+
+    def record_bounds(self, bounds: list[float]) -> None:
+        self._stored["bounds"] = bounds
+        write_atomically(self.record, json.dumps(self._stored, indent=1))
 
     def finish(self) -> None:
         write_atomically(self.record, json.dumps(self._stored | {"finished": True}, indent=1))

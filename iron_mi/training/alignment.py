@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from iron_mi.capture.model import Capture, Photographs
 from iron_mi.fields.model import Model
+from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.training.optim.optimiser import LearningRates, Optimiser
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import Settings
@@ -24,11 +25,11 @@ BACKGROUND_SPEED = 4
 
 
 def align(
-    model: Model, capture: Capture, photographs: Photographs, views: Sequence[int], settings: Settings,
-    fitted: Problem | None = None,
+    model: Model, capture: Capture, photographs: Photographs, silhouettes: Silhouettes, views: Sequence[int],
+    settings: Settings, fitted: Problem | None = None,
 ) -> SurfaceStage:  # fmt: skip
     """A stage that renders `views`. The model does not change, and the surroundings start as `fitted` has them."""
-    problem = prepare(capture, photographs, views, settings, frozen=model)
+    problem = prepare(capture, photographs, silhouettes, views, settings, frozen=model)
     if fitted is not None:
         problem.background.shared.load_state_dict(fitted.background.shared.state_dict())
         if problem.support is not None and fitted.support is not None:

@@ -9,12 +9,9 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from iron_mi.errors import FitError
-from iron_mi.fields.lattice import sample_lattice
-from iron_mi.training.edits.ground_contact import GroundContact
 from iron_mi.training.edits.hull_restoration import HullRestoration
 from iron_mi.training.edits.stereo_carving import StereoCarving
 from iron_mi.training.init.materials import initialise_materials
-from iron_mi.training.losses.shape import MAX_GROWTH
 from iron_mi.training.optim.optimiser import Optimiser
 from iron_mi.training.pace import CURVE_POINTS
 from iron_mi.training.preparation import initialise
@@ -39,8 +36,6 @@ CURVE_MOMENTUM = 0.9
 class Schedule:
     """When each task runs, as the stage's index plus its progress."""
 
-    ground_contact: tuple[float, ...] = 0.4, 0.7, 1.3, 1.6, 1.9
-    """And between the stages."""
     materials: tuple[float, ...] = 0.0, 1.0, 1.3
     """The last has the best normals, and keeps the colours."""
     outliers: tuple[float, ...] = 0.2, 0.6, 1.1, 1.5
@@ -167,10 +162,7 @@ class Trainer:
         problem, position, index = self.problem, self.position, self.position.stage
         if index == 0 and self.planned[0]:
             problem.rig.reset_small_moves()
-            for edit in HullRestoration(), GroundContact():
-                edit.apply(self.scene, self.optimiser)
-            if (cells := len(problem.stage_1_shape) - 1) > 1:  # it stands in for the hull
-                problem.stage_1_shape.copy_(sample_lattice(problem.model, cells, band=3 * MAX_GROWTH).values)
+            HullRestoration().apply(self.scene, self.optimiser)
         position.stage, position.step, position.progress = index + 1, 0, float(index + 1 == STAGES)
         if position.stage < STAGES:
             self.save()
@@ -184,8 +176,6 @@ class Trainer:
         def is_due(times: tuple[float, ...]) -> bool:
             return any(position.scheduled < moment <= now for moment in times)
 
-        if is_due(schedule.ground_contact) and GroundContact().apply(scene, self.optimiser):
-            stage.follow_surface()
         if is_due(schedule.materials):
             scene.update_proxy()
             initialise_materials(scene, reset_colours=position.scheduled < 1)

@@ -53,7 +53,7 @@ class WatchedRun:
         """Since the last call. Every file of a run is replaced whole, so none is ever seen half written."""
         folder, stamps = self.folder, []
         models = folder.asset / "model.glb", folder.path / "model.glb"
-        for path in *models, self.reconstruction, folder.checkpoint, folder.thumbnails:
+        for path in *models, self.reconstruction, folder.checkpoint, folder.thumbnails, folder.metrics:
             with suppress(OSError):
                 status = path.stat()
                 stamps.append((path, status.st_ino, status.st_mtime_ns))
@@ -74,12 +74,22 @@ class WatchedRun:
         for fitted in result.notes.views:
             picture = views[fitted.name].picture if fitted.name in views else None
             views[fitted.name] = Thumbnail(fitted.name, fitted.camera, picture)
-        snapshot = Snapshot("The exported asset.", result.centre, result.radius, result.up, [*views.values()])
+        snapshot = Snapshot(
+            f"The exported asset. {self._verdict()}".strip(), result.centre, result.radius, result.up, [*views.values()]
+        )
         if (result.asset_folder / "model.glb").exists():
             snapshot = snapshot.placed(asset_placement(result.asset_folder))
             return replace(snapshot, layers=asset_layers(result.asset_folder))
         status = "The fitted fields. No asset has been exported."
         return replace(snapshot, status=status, layers=network_layers(result.model))
+
+    def _verdict(self) -> str:
+        """Runs of earlier releases have only a grade, or not even that."""
+        try:
+            stored = json.loads(self.folder.metrics.read_bytes())
+            return str(stored.get("summary") or f"This is a {stored['verdict']} fit.")
+        except (OSError, KeyError, AttributeError, ValueError):
+            return ""
 
     def _unfinished(self) -> Snapshot:
         record, checkpoint = self.folder.record, self.folder.checkpoint

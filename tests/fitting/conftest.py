@@ -25,10 +25,15 @@ def bagel(root, tmp_path_factory):
     return folder / "<b>capture"
 
 
-def small_report(monkeypatch):
+def _small_report(monkeypatch):
     """Its pictures would take a third of a short fit's time."""
     for name, value in {"SHOWN_SIDE": 128, "TURNTABLE_FRAMES": 1, "TURNTABLE_SIDE": 32, "TURNTABLE_CELLS": 32}.items():
         monkeypatch.setattr(review, name, value)
+
+
+@pytest.fixture(scope="session")
+def small_report():
+    return _small_report
 
 
 def _shrink(monkeypatch, volume_steps, surface_steps, cells=32):
@@ -43,7 +48,7 @@ def _shrink(monkeypatch, volume_steps, surface_steps, cells=32):
         texture_size=128,
     )
     monkeypatch.setitem(PRESETS, "default", small)
-    small_report(monkeypatch)
+    _small_report(monkeypatch)
 
 
 @pytest.fixture

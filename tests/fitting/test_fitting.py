@@ -25,6 +25,8 @@ from iron_mi.plugins import plastic
 from iron_mi.rendering import Renderer
 from iron_mi.runs import checkpoint
 from iron_mi.runs.folder import locked
+from iron_mi.silhouettes.find import find_silhouettes
+from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.training import trainer
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
@@ -110,7 +112,7 @@ def test_an_interrupted_fit_resumes_to_the_same_result(variant, bagel, tmp_path,
 
     whole = fit("whole")
     monkeypatch.setattr(trainer, "CHECKPOINT_SECONDS", 0)
-    at_step(monkeypatch, trainer.VolumeStage, 40, interrupt)
+    at_step(monkeypatch, trainer.VolumeStage, 32, interrupt)  # where the cached grid is renewed anyway
     with pytest.raises(KeyboardInterrupt):
         fit("broken")
     with pytest.raises(iron_mi.InputError, match="other seed"):
@@ -148,15 +150,19 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(variant, bagel, tmp_path, 
     assert not list(tmp_path.glob(".partial*"))
 
 
-def test_a_breakdown_is_recovered_from(variant, bagel, tmp_path, monkeypatch, brief):
+def test_neither_a_breakdown_nor_a_preview_that_cannot_be_replaced_ends_the_fit(
+    variant, bagel, tmp_path, monkeypatch, brief
+):
     at_step(
         monkeypatch,
         trainer.SurfaceStage,
         4,
         lambda stage: stage.problem.rig.log_exposure.data.fill_(torch.nan),
     )
+    at_step(monkeypatch, trainer.VolumeStage, 0, lambda _: (tmp_path / "preview.png" / "held").mkdir(parents=True))
     result = iron_mi.fit(bagel / "train", tmp_path, progress=False)
     assert result.model.notes["training"]["recoveries"] == 1
+    assert (result.asset_folder / "model.glb").exists()
 
 
 def test_a_surface_that_stays_vanished_stops_the_fit(variant, bagel, tmp_path, monkeypatch, brief):
@@ -181,11 +187,20 @@ def test_two_fits_cannot_share_a_folder(variant, bagel, tmp_path):
         iron_mi.fit(bagel / "train", tmp_path)
 
 
+def silhouettes_for(settings, capture, photographs):
+    if not settings.silhouettes:
+        return Silhouettes()
+    return find_silhouettes(capture, photographs, range(20), iron_mi.CaptureOptions(), None, None)
+
+
 def stage_of(kind, bagel, settings):
     capture = iron_mi.read_capture(bagel / "train")
     photographs = fitting.captures.load_photographs(capture, iron_mi.CaptureOptions())
     torch.manual_seed(0)
-    return trainer.Trainer(prepare(capture, photographs, range(20), settings), settings).new_stage(STAGES.index(kind))
+    found = silhouettes_for(settings, capture, photographs)
+    return trainer.Trainer(prepare(capture, photographs, found, range(20), settings), settings).new_stage(
+        STAGES.index(kind)
+    )
 
 
 @pytest.mark.parametrize("kind", STAGES)
@@ -308,11 +323,6 @@ def test_the_last_preview_is_of_the_finished_fit(variant, bagel, tmp_path, monke
     with pytest.raises(KeyboardInterrupt):
         iron_mi.fit(bagel / "train", tmp_path, progress=False)
     assert iio.imread(tmp_path / "preview.png").all()
-
-
-def test_a_preview_that_cannot_be_replaced_does_not_end_the_fit(variant, bagel, tmp_path, monkeypatch, brief):
-    at_step(monkeypatch, trainer.VolumeStage, 0, lambda _: (tmp_path / "preview.png" / "held").mkdir(parents=True))
-    assert (iron_mi.fit(bagel / "train", tmp_path, progress=False).asset_folder / "model.glb").exists()
 
 
 def test_an_unfinished_run_of_version_1_continues_from_its_weights(variant, root, tmp_path, monkeypatch, brief):

@@ -3,16 +3,20 @@ import pytest
 import torch
 
 from iron_mi.backend import torch_device
-from iron_mi.capture.model import Photographs
+from iron_mi.capture.model import Photographs, View
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
 from iron_mi.rendering import turntable
-from iron_mi.training.data.silhouettes import Silhouettes
+from iron_mi.silhouettes.dark_room import DarkRoom
+from iron_mi.silhouettes.hull import Hull, distance_map
+from iron_mi.silhouettes.voxels import Body
+from iron_mi.training.edits.csg import make_empty
 from iron_mi.training.edits.hull_restoration import keep_concavities
 from iron_mi.training.edits.redistance import redistance
-from iron_mi.training.edits.stereo_carving import clear_sightlines
-from iron_mi.training.init.shape import envelope, fit_to_lattice, thin_cores
+from iron_mi.training.edits.stereo_carving import seen_through
+from iron_mi.training.init.shape import fit_to_lattice, thin_cores
+from iron_mi.training.scene.rig import Rig
 from iron_mi.training.stereo.sightlines import Sightlines
 
 SIDE = 160
@@ -22,19 +26,19 @@ RADII = np.hypot(*np.indices((SIDE, SIDE)) - SIDE / 2 + 0.5)
 def silhouettes(picture):
     pixels = np.dstack([picture] * 3 + [np.ones_like(picture)]).reshape(-1, 4).astype(np.float16)
     cameras = tuple(turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 1, SIDE))
-    return Silhouettes(Photographs(cameras, pixels, np.zeros(1, int), np.ones(1), np.zeros(1, bool)), [0], 0.3)
+    return DarkRoom(Photographs(cameras, pixels, np.zeros(1, int), np.ones(1), np.zeros(1, bool)), [0], 0.3)
 
 
 def test_a_part_as_faint_as_the_noise_shows_against_a_faint_uneven_room():
     room = 0.004 + 0.002 * np.linspace(-1, 1, SIDE) + np.random.default_rng(0).normal(0, 5e-4, RADII.shape)
     found = silhouettes(room + 0.3 * (RADII < 20) + 0.001 * (RADII < 45))
     assert found.noise == pytest.approx(5e-4, rel=0.25)
-    assert found[0].coverage[(RADII < 17) | ((RADII > 24) & (RADII < 41))].mean() > 0.97
-    assert found[0].coverage[RADII > 48].mean() < 1e-3
+    assert found.silhouette(0).coverage[(RADII < 17) | ((RADII > 24) & (RADII < 41))].mean() > 0.97
+    assert found.silhouette(0).coverage[RADII > 48].mean() < 1e-3
 
 
 def test_a_bright_room_gives_no_silhouette():
-    assert silhouettes(0.1 + 0.2 * (RADII < 20))[0] is None
+    assert silhouettes(0.1 + 0.2 * (RADII < 20)).silhouette(0) is None
 
 
 def ball(radius, centre=(0, 0, 0)):
@@ -69,21 +73,27 @@ def test_only_thin_parts_have_cores(variant):
     assert cores[2].abs().min() > 0.39 and cores[2].max() > 0.77
 
 
-def test_the_envelope_reaches_down_to_the_floor(variant):
-    corners = torch.cartesian_prod(*[torch.tensor([-0.2, 0.2])] * 3).T.to(torch_device())
-    inside = envelope(corners, corners.new_tensor([0, 1, 0, -0.6, 0])).values < 0
-    assert inside[32, 32 - 18, 32] and not inside[32, 32 + 10, 32]
-
-
 @pytest.mark.parametrize(("lines", "opened"), [(3000, True), (1, False)])
 def test_many_lines_of_sight_open_a_concavity_and_one_does_not(variant, lines, opened):
     model = Model(FieldConfig(sdf_levels=(8, 64), material_levels=(4,))).to(torch_device())
     torch.manual_seed(0)
     floor = ((torch.rand(3, lines) - 0.5) * torch.tensor([[0.3], [0.3], [0]])).to(model.device)
     entries, reliable = floor + floor.new_tensor([[0], [0], [0.5]]), floor.new_ones(lines, dtype=torch.bool)
-    clear_sightlines(model.sdf, Sightlines(floor, entries, reliable, model.sdf.floor, floor[:, :0]))
+    make_empty(model.sdf, seen_through(Sightlines(floor, entries, reliable, model.sdf.floor, floor[:, :0]), 64))
     above, below, beside = model.sdf.distance(floor.new_tensor([[0, 0, 0.3], [0, 0, -0.1], [0.3, 0, 0.2]]).T).tolist()
     assert (above > 0, below < 0, beside < 0) == (opened, True, True)
+
+
+def test_the_gap_between_two_sheets_of_sightlines_is_empty_only_deep_within_the_hull(variant):
+    torch.manual_seed(0)
+    ends = torch.stack([0.1 * torch.randn(4000).sign(), 0.8 * torch.rand(4000) - 0.4, torch.full((4000,), -0.3)])
+    ends, floor = ends.to(torch_device()), torch.tensor([0, 0, 0, -2.0, 0], device=torch_device())
+    lines = Sightlines(ends, ends + ends.new_tensor([[0], [0], [0.8]]), ends[0] < 1, floor, ends[:, :0])
+    between = [
+        seen_through(lines, 64, hull=hull)[33, 33, [35, 49]].tolist()
+        for hull in (None, sample_field(ball(0.5), ends.device, 64))
+    ]
+    assert between == [[False, False], [True, False]]
 
 
 def test_redistancing_lifts_a_deep_well_and_leaves_the_surface(variant):
@@ -94,3 +104,14 @@ def test_redistancing_lifts_a_deep_well_and_leaves_the_surface(variant):
     inside, surface = model.sdf.distance(torch.tensor([[0.1, 0, 0], [0.5, 0, 0]], device=model.device).T).tolist()
     # The well was 0.63 deep. Depths count to the next node outside, and a spline blurs the well's rim.
     assert (inside, surface) == (pytest.approx(-0.4, abs=0.15), pytest.approx(0, abs=2e-3))
+
+
+def test_an_edge_on_view_of_a_slab_is_no_outlier_but_a_mask_that_lacks_its_top_is(variant):
+    cameras = turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 16, 96)
+    axis = np.linspace(-1, 1, 60)
+    slab = Body(np.stack(np.meshgrid(0.6 * axis, 0.5 * axis, 0.05 * axis[::10]), -1).reshape(-1, 3), 0.02)
+    masks = [slab.footprint(camera).astype(np.float32) for camera in cameras]
+    masks[1][:48] = 0
+    rig = Rig(cameras, [View("", camera) for camera in cameras], np.zeros(3), 1.0).to(torch_device())
+    hull = Hull([distance_map(mask, 64) for mask in masks], rig.projections())
+    assert hull.agreeing == [0, *range(2, 16)]

@@ -37,6 +37,15 @@ def test_grid_adam_moves_only_what_has_a_gradient_and_clips_an_outlier(variant):
     assert not grid.table.grad.any() and not grid.touched.any()
 
 
+def test_an_edited_entry_loses_its_momentum_and_keeps_its_scale(variant):
+    grid = GridEncoding((2,), 4, 1, [1 << 10]).to(torch_device())
+    optimiser, edited = GridAdam(grid), torch.zeros_like(grid.table, dtype=torch.bool)
+    optimiser.moments.fill_(1)
+    edited[3, 1] = True
+    optimiser.stop(edited)
+    assert torch.equal(optimiser.moments[:, 0].reshape(edited.shape) == 0, edited) and optimiser.moments[:, 1].all()
+
+
 def total(*terms):
     return sum(dr.sum(term)[0] for term in terms)
 

@@ -11,7 +11,8 @@ from iron_mi.evaluation.verdict import Verdict
 
 def report(name, verdict, warnings):
     picture = np.zeros((8, 8, 3))
-    view = Comparison(name, picture, picture, picture[..., 0] > 0, picture, picture, picture[..., :1], picture[..., :1])
+    mask = picture[..., 0] > 0
+    view = Comparison(name, picture, picture, mask, mask, picture, picture, picture[..., :1], picture[..., :1])
     return render_report(
         title=name,
         verdict=verdict,
@@ -24,6 +25,9 @@ def report(name, verdict, warnings):
         cameras=name,
         losses=[[1.0], []],
         settings={},
+        silhouettes=None,
+        origin="none",
+        has_masks=False,
     )
 
 

@@ -11,7 +11,7 @@ from iron_mi.capture.model import Camera, Lens
 from iron_mi.capture.pictures.distortion import distort
 from iron_mi.errors import InputError
 
-__all__ = ["LEFT_OUT", "Undistortion", "distorted_grids"]
+__all__ = ["LEFT_OUT", "Undistortion", "distorted_grids", "ideal_positions"]
 
 LEFT_OUT = (0, 0, 0, -1)
 """A pixel that takes no part in the fit."""
@@ -30,6 +30,15 @@ def distorted_grids(source: Path, lenses: Sequence[tuple[Lens, Camera]]) -> list
             raise InputError(source, cause, "Solve the cameras again with a simpler lens model.")
         grids.append(points.reshape(_GRID, _GRID, 2) * focal + principal)
     return grids
+
+
+def ideal_positions(grid: np.ndarray, width: int, height: int) -> np.ndarray:
+    """2×H×W: the row and column of the ideal picture that each pixel of the photograph shows; −1 beyond it."""
+    from scipy.interpolate import LinearNDInterpolator
+
+    rows, columns = np.meshgrid(np.linspace(0, height, _GRID), np.linspace(0, width, _GRID), indexing="ij")
+    inverse = LinearNDInterpolator(grid.reshape(-1, 2), np.column_stack([rows.ravel(), columns.ravel()]) - 0.5, -1)
+    return np.moveaxis(inverse(*np.indices((height, width))[::-1] + 0.5), -1, 0)
 
 
 class Undistortion:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from iron_mi.capture.matching import Folder, child, descend
 from iron_mi.capture.model import View
+from iron_mi.capture.options import MASKS_STAMP
 from iron_mi.capture.wording import some_of
 from iron_mi.errors import InputError
 
@@ -75,4 +76,5 @@ def _mask_folder(photos: Path) -> Path | None:
         places.append(photos.parent)
     elif photos.parent.name.lower() in ("image", "images"):
         places.append(photos.parent.parent)
-    return next((path for place in places if (path := child(place, "mask", "masks")) and path.is_dir()), None)
+    found = (path for place in places if (path := child(place, "mask", "masks")) and path.is_dir())
+    return next((path for path in found if not (path / MASKS_STAMP).exists()), None)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from iron_mi.capture.geometry import plane_axes, project
+from iron_mi.capture.geometry import pixel_index, plane_axes
 from iron_mi.capture.model import Camera, Photographs, Plane
 
 __all__ = ["Carving", "carve"]
@@ -42,7 +42,7 @@ class _Grid:
         cells = low + self.step * (np.indices(self.shape).reshape(3, -1).T + 0.5)
         self.index = np.flatnonzero(cells @ floor.normal > floor.height) if floor else np.arange(len(cells))
         self.cells = cells[self.index]
-        self.pixels = np.array([_pixel_index(camera, self.cells) for camera in cameras])
+        self.pixels = np.array([pixel_index(camera, self.cells) for camera in cameras])
         distances = [np.linalg.norm(camera.camera_to_world[:3, 3] - (low + high) / 2) for camera in cameras]
         self.spans = [self.step * camera.K[0, 0] / far for camera, far in zip(cameras, distances, strict=True)]
 
@@ -124,13 +124,6 @@ def carve(
         solid = grid.solid(filled(covered), points, focus)
         covered = grid.cover(solid, shapes)
     return Carving(grid.cells[solid], grid.step, covered) if solid.any() else None
-
-
-def _pixel_index(camera: Camera, points: np.ndarray) -> np.ndarray:
-    """Row-major; -1 outside the picture."""
-    x, y = project(camera, points).clip(-1, 2**15).T
-    inside = (x >= 0) & (x < camera.width) & (y >= 0) & (y < camera.height)
-    return np.where(inside, y.astype(np.int32) * camera.width + x.astype(np.int32), -1)
 
 
 def _inner(shape: tuple[int, ...]) -> np.ndarray:

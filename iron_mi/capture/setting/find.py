@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from iron_mi.capture.geometry import in_frame, level_up, positions
-from iron_mi.capture.model import Camera, Capture, Photographs, Plane, Setting, View
+from iron_mi.capture.model import Camera, Capture, Plane, Setting, View
 from iron_mi.capture.options import CaptureOptions
 from iron_mi.capture.pictures.photographs import load_photographs
 from iron_mi.capture.setting.carving import Carving, carve
@@ -17,11 +17,11 @@ from iron_mi.capture.setting.sweep import plane_of_pictures
 from iron_mi.capture.setting.table import THICKNESS, could_support, plane_of_points
 from iron_mi.capture.turntable import find_turntable
 
-__all__ = ["camera_up", "find_setting"]
+__all__ = ["CARVED_PIXELS", "camera_up", "enlarged", "find_setting"]
 
 _VIEWS = 24
 _FEWEST_VIEWS = 6
-_CARVED_PIXELS = 256 * 256
+CARVED_PIXELS = 256 * 256
 _SWEPT_PIXELS = 512 * 512
 _REACH = 1.3  # framed radii
 _NEIGHBOURS = 6
@@ -52,7 +52,7 @@ def find_setting(
         return None
     chosen = tuple(views[index] for index in np.unique(np.linspace(0, len(views) - 1, _VIEWS).round().astype(int)))
     capture = Capture(source, chosen, focus, radius)
-    small = load_photographs(capture, replace(options, max_pixels=_CARVED_PIXELS))
+    small = load_photographs(capture, replace(options, max_pixels=CARVED_PIXELS))
 
     def carved(floor: Plane | None) -> tuple[Carving | None, np.ndarray]:
         own = _dense(cameras, cloud, floor, focus, radius)
@@ -64,7 +64,7 @@ def find_setting(
         carving, own = carved(None)
     if carving and not support and room_beneath:
         large = load_photographs(capture, replace(options, max_pixels=_SWEPT_PIXELS))
-        covered = _enlarged(carving.covered, large)
+        covered = enlarged(carving.covered, large.cameras)
         support = plane_of_pictures(large, covered, up, exact, focus, radius)
         # A disc that is wholly in the pictures has been taken for a part of the object.
         support = support or plane_of_pictures(large, [mask & False for mask in covered], up, exact, focus, radius)
@@ -94,10 +94,10 @@ def _dense(
     return own
 
 
-def _enlarged(masks: Sequence[np.ndarray], photographs: Photographs) -> list[np.ndarray]:
+def enlarged(masks: Sequence[np.ndarray], cameras: Sequence[Camera]) -> list[np.ndarray]:
     from PIL import Image
 
-    sizes = [(camera.width, camera.height) for camera in photographs.cameras]
+    sizes = [(camera.width, camera.height) for camera in cameras]
     return [np.array(Image.fromarray(mask).resize(size)) for mask, size in zip(masks, sizes, strict=True)]
 
 

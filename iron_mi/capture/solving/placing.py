@@ -26,7 +26,7 @@ _UNIT_MODEL = "unit"
 
 def place(folder: Path, views: Sequence[View], file: CameraFile, options: CaptureOptions) -> None:
     """Move the model in `folder`/0, whose views and points these are, and keep its setting beside it."""
-    framed = framed_sphere(views, file)
+    framed = framed_sphere(views, file.points)
     setting = find_setting(folder, views, file.points, framed.centre, framed.radius, options)
     up = setting.support.normal if setting and setting.support else camera_up(views)[0]
     if setting is None:

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal
-
-InitialShape = Literal["hull", "envelope", "sphere"]
 
 
 @dataclass(frozen=True)
 class CaptureKind:
-    initial_shape: InitialShape
-    """The visual hull of the silhouettes; without them, a convex envelope of the known points; or else a sphere."""
+    silhouettes: bool
+    """Whether they give a visual hull to start from. Otherwise the start is a sphere."""
     tone_curve: bool
     """Whether the camera has added contrast, as it does to JPEGs and video."""
     support: bool
@@ -20,10 +17,6 @@ class CaptureKind:
     """Whether the room may give light. A black one gives none."""
     calibrate: bool
     """Whether poses, exposures, the flash's offset and the background are unknowns too."""
-
-    @property
-    def silhouettes(self) -> bool:
-        return self.initial_shape == "hull"
 
     @property
     def real_camera(self) -> bool:

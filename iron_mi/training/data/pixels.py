@@ -22,8 +22,6 @@ BORDER_QUANTILES = 0.5, 0.7, 0.995
 """Along a picture's border: the typical colour, what most of it stays under, and the brightest but for hot pixels."""
 BLACK_BORDER = 1e-3
 """The linear value, 3 of 255, under which a border is black."""
-HIGHLIGHT_QUANTILE = 0.99
-"""Brighter pixels are capped when the object's brightness is measured, or highlights would decide it."""
 NOISE_DEVIATIONS = 3
 """Standard deviations of the noise that a value must exceed to carry a signal."""
 
@@ -104,13 +102,6 @@ class Pixels:
         if most.max() < BLACK_BORDER and brightest.amax(1).median() < BLACK_BORDER:
             brightest = brightest.median(0).values.expand_as(brightest)
         return typical, brightest
-
-    def object_brightness(self) -> float:
-        """The mean of the pixels weighted by themselves, so that a dark or masked background does not count."""
-        sparse = (self.photographs.image(index)[::8, ::8].astype(np.float32).clip(0) for index in self.views)
-        grey = np.concatenate([(image[..., :3].mean(-1) * image[..., 3]).ravel() for image in sparse])
-        grey = grey.clip(0, np.quantile(grey[grey > 0], HIGHLIGHT_QUANTILE))
-        return float(np.square(grey).sum() / grey.sum())
 
 
 class PixelReader:

@@ -18,8 +18,12 @@ class ShapeEdit(ABC):
     def apply(self, scene: TrainingScene, optimiser: Optimiser) -> bool:
         """Edit, and invalidate what described the old shape. If this returns true, the proxy mesh is out of date."""
         sdf = scene.problem.model.sdf
-        if not isinstance(sdf, GridSDF) or not self.edit(scene, sdf):
+        if not isinstance(sdf, GridSDF):
             return False
+        before = sdf.grid.table.clone()
+        if not self.edit(scene, sdf):
+            return False
+        optimiser.grids["shape"].stop(sdf.grid.table != before)
         scene.shape.forget_grid()
         return True
 

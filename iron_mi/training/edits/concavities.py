@@ -78,6 +78,13 @@ def in_concavity(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np
     return np.array(blocked)
 
 
+def unconstrained(scene: mi.Scene, vertices: np.ndarray, normals: np.ndarray, known: Tensor) -> np.ndarray:
+    """Which vertices lie in a concavity, and far from all 3×N `known` points."""
+    free = in_concavity(scene, vertices + CLEARANCE * normals, normals)
+    free[free] = np.isinf(KDTree(known.T.cpu().numpy()).query(vertices[free], distance_upper_bound=POINT_REACH)[0])
+    return free
+
+
 def wall_thickness(scene: mi.Scene, points: np.ndarray, normals: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """How far below each point the object's other side lies. Infinite behind a lump, whose faces are all `moving`."""
     hit = scene.ray_intersect_preliminary(_rays(points - WALL_OFFSET * normals, -normals))
@@ -142,7 +149,7 @@ class Concavities:
 
     def __init__(self, model: Model, points: Tensor, memory: Memory) -> None:
         """`points`, 3×N, are known to lie on the surface."""
-        self.model, self.points = model, KDTree(points.T.cpu().numpy())
+        self.model, self.points = model, points
         self.gradients = memory.share(points.new_zeros(MAX_FACES, 4))
         """For each face, the sum of the gradients that reached its normals."""
 
@@ -170,8 +177,7 @@ class Concavities:
         last change of the SDF's table.
         """
         vertices, normals, faces = scene.shapes()[0].arrays()
-        free = in_concavity(scene, vertices + CLEARANCE * normals, normals)
-        free[free] = np.isinf(self.points.query(vertices[free], distance_upper_bound=POINT_REACH)[0])
+        free = unconstrained(scene, vertices, normals, self.points)
         if free.any():
             free[free] = self._is_light(vertices[free])
         if free.sum() < MIN_VERTICES or len(faces) > MAX_FACES:

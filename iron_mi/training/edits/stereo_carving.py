@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
+from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
-from iron_mi.fields.lattice import in_chunks
+from iron_mi.fields.lattice import Lattice, in_chunks, value_at
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.edits.base import ShapeEdit
 from iron_mi.training.edits.csg import fine_level, make_empty
+from iron_mi.training.scene.levels import place_of
 from iron_mi.training.scene.scene import TrainingScene
 from iron_mi.training.stereo.matching import NEIGHBOURS, Stereo
 from iron_mi.training.stereo.sightlines import Sightlines, density, merged, near
@@ -19,6 +22,8 @@ MIN_VIEWS, MIN_VIEWS_IN_CONCAVITY = 3, 2
 """That must agree on a match. Few views see into a concavity."""
 MIN_CROSSINGS, CROSSINGS_PER_END = 0.35, 2.5
 """To empty a node: the blurred count of lines through it (one line gives 0.16), and that for each that ends there."""
+GAP, WALL = 0.15, 0.05
+"""Between lines, space that no ball of the first radius fits in is empty too, if it lies the second within the hull."""
 MERGED_PIXELS, MAX_DISTANCE = 5, 0.04
 """Matches this near each other become one point. One this far from the carved shape is false."""
 PASSES, MIN_OPENED, SETTLED_DENSITY = 4, 300, 0.15
@@ -39,7 +44,7 @@ class StereoCarving(ShapeEdit):
             return False
         if from_hull and matched.points.numel() and free.points.shape[1] < MIN_OPENED:
             return False  # an earlier search found the texture to lie on the hull
-        stereo, opened = None, None
+        stereo, opened, nodes = None, None, None
         for number in range(PASSES):
             scene.update_proxy()
             if scene.shape.is_empty:
@@ -47,7 +52,8 @@ class StereoCarving(ShapeEdit):
             stereo = stereo or Stereo(scene)
             min_views = MIN_VIEWS_IN_CONCAVITY if number and (from_hull or number > 1) else MIN_VIEWS
             lines = stereo.match(budget, _unsettled(matched.points, opened), min_views)
-            free.add(opened := clear_sightlines(sdf, lines))
+            nodes = seen_through(lines, fine_level(sdf)[1], nodes, problem.evidence.hull)
+            free.add(opened := make_empty(sdf, nodes))
             if (points := merged(lines.on_object, MERGED_PIXELS * problem.footprint)).numel():
                 matched.add(points[:, in_chunks(sdf.distance, points).abs() < MAX_DISTANCE])
             if opened.shape[1] < MIN_OPENED:
@@ -56,11 +62,27 @@ class StereoCarving(ShapeEdit):
         return True
 
 
-def clear_sightlines(sdf: GridSDF, lines: Sightlines) -> Tensor:
-    """`make_empty` the space that many more lines cross than end in."""
-    cells = fine_level(sdf)[1]
+def seen_through(lines: Sightlines, cells: int, earlier: Tensor | None = None, hull: Lattice | None = None) -> Tensor:
+    """The nodes of a level that many more lines cross than end in, with the `earlier` ones and the gaps between."""
     crossed, ended = density(lines.crossings(cells)[0], cells), lines.ends(cells)
-    return make_empty(sdf, (crossed > MIN_CROSSINGS) & (crossed > CROSSINGS_PER_END * ended))
+    free = (crossed > MIN_CROSSINGS) & (crossed > CROSSINGS_PER_END * ended)
+    free = free if earlier is None else free | earlier
+    if hull is None or not free.any():
+        return free
+    # Sparse matches bore tunnels. The walls near the hull are left out, since they have free space on both sides.
+    axis = place_of(torch.arange(cells + 2, device=free.device), cells)
+    deep = value_at(hull.values, torch.cartesian_prod(axis, axis, axis).T).view_as(free) < -WALL
+    return free | (_closed(free & deep, GAP * cells / 2) & deep & (ended < MIN_CROSSINGS / CROSSINGS_PER_END))
+
+
+def _closed(nodes: Tensor, radius: float) -> Tensor:
+    """The morphological closing by a ball."""
+    closed, where = torch.zeros_like(nodes), nodes.nonzero().cpu().numpy()
+    if len(where):
+        box = tuple(map(slice, (where.min(0) - int(radius) - 2).clip(0), where.max(0) + int(radius) + 3))
+        grown = distance_transform_edt(~nodes[box].cpu().numpy()) <= radius
+        closed[box] = torch.from_numpy(distance_transform_edt(grown) > radius).to(nodes.device)
+    return closed
 
 
 def _unsettled(matched: Tensor, opened: Tensor | None) -> Callable[[Tensor], Tensor] | None:

@@ -1,26 +1,22 @@
-"""The initial shape: a visual hull, or a convex envelope of known points."""
+"""The initial shape: the visual hull."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
 from iron_mi.capture.threads import in_threads
-from iron_mi.fields.lattice import Lattice, in_chunks, sample_field, value_at
+from iron_mi.fields.lattice import Lattice, in_chunks, value_at
 from iron_mi.fields.sdf import GridSDF
+from iron_mi.silhouettes.hull import HALF_CELL, Hull, distance_map, footprint, surface_nodes
+from iron_mi.silhouettes.model import MIN_SILHOUETTES, Silhouettes
 from iron_mi.training.data.pixels import COVERED, OUTSIDE, Pixels
-from iron_mi.training.data.silhouettes import Silhouettes
-from iron_mi.training.init.hull import HALF_CELL, Hull, distance_map
 from iron_mi.training.scene.levels import COARSE_CELLS, place_of
 
-MIN_SILHOUETTES, MIN_POINTS = 6, 50
-"""That make a hull, and an envelope."""
-MARGIN, OUTLIER_SHARE = 0.04, 0.002
-"""How far an envelope lies outside its points, and the share of them that it leaves out as false."""
 THINNEST, THICKEST = 0.001, 0.016
 """The depths in the hull at which a thin part has its middle."""
 DETAIL = 0.0015
@@ -32,7 +28,7 @@ DETAIL_CELLS = 3
 class VisualHull(NamedTuple):
     lattice: Lattice
     dissenting: list[int]
-    """The views whose silhouettes disagree with the rest."""
+    """The views whose measured silhouettes disagree with the rest, so that their cameras must be wrong."""
     cores: Tensor
     """3×N points within its thin parts."""
 
@@ -40,30 +36,35 @@ class VisualHull(NamedTuple):
 def visual_hull(pixels: Pixels, silhouettes: Silhouettes, projections: Tensor, resolution: int) -> VisualHull | None:
     """Also marks in `pixels` what the silhouettes say. None, and no marks, if they do not describe an object."""
 
-    def read(index: int) -> tuple[Tensor, Tensor] | None:
-        if (silhouette := silhouettes[index]) is None:
+    def read(index: int) -> tuple[Tensor, np.ndarray] | None:
+        if (silhouette := silhouettes.read(index)) is None:
             return None
         marks = np.where(silhouette.coverage > 0, silhouette.coverage * silhouette.certain * COVERED, OUTSIDE)
-        return distance_map(silhouette, resolution), torch.from_numpy(marks.astype(np.int8))
+        return distance_map(silhouette.coverage, resolution), marks.astype(np.int8)
 
     found = {view: pair for view, pair in enumerate(in_threads(read, pixels.views)) if pair is not None}
     if len(found) < MIN_SILHOUETTES:
         return None
-    views = list(found)
-    hull = Hull([distance for distance, _ in found.values()], projections[views])
+    views, estimated = list(found), silhouettes.rim > 0
+    hull = Hull([distance for distance, _ in found.values()], projections[views], outliers=int(estimated))
     lattice = hull.sample(resolution)
-    footprints = hull.footprints(lattice)
-    if not hull.explains(footprints):
+    if not hull.explains(lattice):
         return None
-    for view, footprint in zip(views, footprints, strict=True):
-        marks = found[view][1]
-        # What is lit beyond the hull is a lamp, a hand or a stand, which the object must not be made to cover.
-        within = interpolate(footprint[None, None].byte(), marks.shape)[0, 0] > 0
-        pixels.mark(view, torch.where(within, marks, marks.clamp(max=0)))
-    dissenting, cores = [view for place, view in enumerate(views) if place not in hull.agreeing], thin_cores(lattice)
-    return VisualHull(
-        lattice, dissenting, cores[:, hull.is_thin_in_views(cores, 2 * THICKEST)] if cores.numel() else cores
-    )
+    surface, dissenting = surface_nodes(lattice), [v for place, v in enumerate(views) if place not in hull.agreeing]
+    for view in range(len(pixels.views)) if estimated else views:
+        shape = pixels.size[:, view].tolist()[::-1]
+        projected = partial(footprint, surface, lattice.spacing, projections[view], shape)
+        within = projected(margin=max(round(silhouettes.rim / 2), 1))
+        if estimated:  # one mask may be wrong, as where it takes in a shadow, so the hull must confirm it
+            marks = np.where(within, 0, OUTSIDE).astype(np.int8)
+            if view in found and view not in dissenting:
+                marks[(found[view][1] > 0) & projected(margin=-round(silhouettes.rim))] = COVERED
+        else:  # what is lit beyond the hull is a lamp, a hand or a stand, which the object must not be made to cover
+            marks = np.where(within, found[view][1], found[view][1].clip(max=0))
+        pixels.mark(view, torch.from_numpy(marks))
+    cores = thin_cores(lattice)
+    cores = cores[:, hull.is_thin_in_views(cores, 2 * THICKEST)] if cores.numel() else cores
+    return VisualHull(lattice, [] if estimated else dissenting, cores)
 
 
 def thin_cores(hull: Lattice) -> Tensor:
@@ -73,17 +74,6 @@ def thin_cores(hull: Lattice) -> Tensor:
         beside = hull.values[tuple((nodes + shift[:, None]).clamp(0, len(hull.values) - 1))]
         nodes = nodes[:, beside > hull.values[tuple(nodes)] - HALF_CELL * hull.spacing]
     return hull.corner + nodes * hull.spacing
-
-
-def envelope(points: Tensor, floor: Tensor) -> Lattice:
-    """A convex shape round 3×N points of the object, and down to the floor."""
-    if floor[:3].any():
-        points = torch.cat([points, points - floor[:3, None] * (floor[:3] @ points - floor[3] + MARGIN)], 1)
-    steps = torch.arange(-2.0, 3.0, device=points.device)
-    directions = torch.cartesian_prod(steps, steps, steps)
-    directions = torch.nn.functional.normalize(directions[directions.abs().amax(1) == 2], dim=1)
-    reach = (directions @ points).topk(1 + int(OUTLIER_SHARE * points.shape[1]), 1).values[:, -1:] + MARGIN
-    return sample_field(lambda nodes: (directions @ nodes - reach).amax(0), points.device, COARSE_CELLS)
 
 
 @torch.no_grad()

@@ -9,14 +9,10 @@ from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.integrators.tiles import take
 from iron_mi.training.losses.pairs import Pairs, soft_length
 
-MAX_GROWTH = 0.012
-"""Without a hull, how far outside stage 1's shape the surface may lie. More would imitate the backdrop."""
 FULL_PUSH, DENT = 0.005, 0.03
 """Distances from the hull: where the push back stops growing, and where a dent becomes a concavity."""
 DENT_SLACK = 0.5
 """Of the slack outside the hull, what a black part has inside it."""
-SKIRT_HEIGHT, SKIRT_COSINE = 0.03, 0.6
-"""What lies this low over the support, and faces up this much, imitates it."""
 FREE_CLEARANCE = 0.01
 """How far the surface keeps from a point that was seen through."""
 POINT_KNEE_SQUARED = 1e-5
@@ -49,12 +45,6 @@ def leaving_hull(shaded: ShadedPoints, outside: mi.Float, slack: mi.Float, black
     """
     sunk = dr.select((outside > -DENT) & black, dr.clip(-outside - DENT_SLACK * slack, 0, FULL_PUSH), 0)
     return (dr.clip(outside - slack, 0, FULL_PUSH) - sunk) * _outwards(shaded)
-
-
-def lying_on_support(shaded: ShadedPoints, up: mi.Normal3f, height: mi.Float) -> mi.Float:
-    """Pushes down what faces up just above the support. Such a skirt shows the support's texture, and spreads."""
-    low = (dr.dot(up, shaded.point) - height < SKIRT_HEIGHT) & (dr.dot(up, shaded.shading.normal) > SKIRT_COSINE)
-    return dr.select(low, FULL_PUSH, 0) * _outwards(shaded)
 
 
 def _outwards(shaded: ShadedPoints) -> mi.Float:

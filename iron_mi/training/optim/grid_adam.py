@@ -57,6 +57,10 @@ class GridAdam:
         for row, values in enumerate((rates, weight_decays, torch.as_tensor(epsilon).to(self.typical) * self.typical)):
             settings[:, row] = torch.as_tensor(values).to(settings).expand_as(self.typical)[:, None]
 
+    def stop(self, entries: Tensor) -> None:
+        """Reset the momentum of entries that were changed from outside. The scale of their gradients still holds."""
+        self.moments[:, 0].masked_fill_(entries.view(-1, BLOCK), 0)
+
     def step(self) -> None:
         """Update, and clear the gradient."""
         jit, words = self.jit, dr.compress(self._words != 0)

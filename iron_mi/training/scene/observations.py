@@ -63,6 +63,15 @@ def lines_of_sight(scene: TrainingScene, points: Tensor, normals: Tensor) -> Ten
     return to_torch([mi.Float(_sightings(scene, points, normals).clear)]).view(-1, points.shape[1]) > 0
 
 
+def pixels_showing(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
+    """4×M: the point, view, column and row of each sighting within `MAX_DEGREES`."""
+    view, pixel, _, cosine, _, clear = _sightings(scene, points, normals)
+    seen = mi.Float(clear & (cosine > math.cos(math.radians(MAX_DEGREES))))
+    rows = to_torch([seen, mi.Float(view), mi.Float(pixel.x), mi.Float(pixel.y)]).long()
+    lanes = rows[0].nonzero().flatten()
+    return torch.cat([lanes[None] % points.shape[1], rows[1:, lanes]])
+
+
 def observe(scene: TrainingScene, points: Tensor, normals: Tensor) -> Observations:
     view, pixel, targets, cosine, squared_distance, clear = _sightings(scene, points, normals)
     seen = clear & (cosine > math.cos(math.radians(MAX_DEGREES)))

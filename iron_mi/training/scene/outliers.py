@@ -14,6 +14,8 @@ from iron_mi.plugins.crossing import to_torch
 from iron_mi.training.data.pixels import NOISE_DEVIATIONS
 from iron_mi.training.data.tiling import Tiling
 from iron_mi.training.randomness import seeded
+from iron_mi.training.scene.observations import pixels_showing
+from iron_mi.training.scene.problem import Problem
 from iron_mi.training.scene.scene import TileRenderer, TrainingScene
 
 DARKEST = 0.02
@@ -28,6 +30,8 @@ twice the median, which a view into an unfinished concavity does not reach."""
 BARE, FILLED = 0.1, 0.9
 """A pixel is uncovered if its opacity is under the first and its silhouette over the second, which blur cannot do."""
 
+SIGHTINGS, PATCH = 8, 3
+"""For a point's error: how many views on average, and the side of the square that averages out noise in each."""
 SAMPLES_AT_ONCE = 1 << 16
 NORMAL_MAD = 1.48
 """A normal distribution's standard deviation over its median absolute deviation."""
@@ -82,8 +86,28 @@ def view_errors(
         parts.append(rows[:, rows[0] >= 0])
     rows = torch.cat(parts, 1)
     by_view = rows[1:].split(rows[0].long().bincount(minlength=count).tolist(), 1)
-    epsilon = DARKEST * problem.evidence.brightness + NOISE_DEVIATIONS * problem.evidence.noise
-    return ViewErrors(*torch.stack([_judge(part, epsilon) for part in by_view], 1))
+    return ViewErrors(*torch.stack([_judge(part, _epsilon(problem)) for part in by_view], 1))
+
+
+@torch.no_grad()
+def point_errors(scene: TrainingScene, renderer: TileRenderer, points: Tensor, normals: Tensor) -> Tensor:
+    """The mean relative error round each of 3×N points of the surface, in some views that show it; or NaN."""
+    sightings = pixels_showing(scene, points, normals)
+    with seeded(0):
+        sightings = sightings[
+            :, torch.randperm(sightings.shape[1], device=points.device)[: SIGHTINGS * points.shape[1]]
+        ]
+    tiling, errors, epsilon = Tiling(PATCH), [points.new_zeros(0)], _epsilon(scene.problem)
+    for part in sightings.split(SAMPLES_AT_ONCE // PATCH**2, 1) if sightings.numel() else ():
+        batch = scene.render_detached(renderer, tiling, part[1], part[2:])
+        found, wanted = to_torch([*batch.colour, *batch.targets.colour]).view(2, 3, -1, PATCH**2).clamp(min=0).mean(3)
+        errors.append(_relative_errors(found, wanted, epsilon))
+    means = torch.full_like(points[0], torch.nan)
+    return means.scatter_reduce(0, sightings[0], torch.cat(errors), "mean", include_self=False)
+
+
+def _epsilon(problem: Problem) -> float:
+    return DARKEST * problem.evidence.brightness + NOISE_DEVIATIONS * problem.evidence.noise
 
 
 def _brighter_part(colours: Tensor) -> Tensor:
@@ -91,8 +115,8 @@ def _brighter_part(colours: Tensor) -> Tensor:
     return colours.mean(0).quantile(torch.linspace(*BRIGHTER_PART, 64, device=colours.device)).mean()
 
 
-def _relative_error(found: Tensor, wanted: Tensor, epsilon: float) -> Tensor:
-    return ((found - wanted).abs().mean(0) / (torch.maximum(found, wanted).mean(0) + epsilon)).mean()
+def _relative_errors(found: Tensor, wanted: Tensor, epsilon: float) -> Tensor:
+    return (found - wanted).abs().mean(0) / (torch.maximum(found, wanted).mean(0) + epsilon)
 
 
 def _judge(rows: Tensor, epsilon: float) -> Tensor:
@@ -102,7 +126,7 @@ def _judge(rows: Tensor, epsilon: float) -> Tensor:
     # Of the brighter parts of each, wherever they lie: a wrong camera must not pass for a dark photograph.
     gain = (_brighter_part(wanted) / (_brighter_part(found) + 1e-9)).clamp(1e-3, 1e3)
     # A broad highlight can spoil the gain, which may only lower the error.
-    error = torch.minimum(_relative_error(found * gain, wanted, epsilon), _relative_error(found, wanted, epsilon))
+    error = torch.minimum(*(_relative_errors(found * factor, wanted, epsilon).mean() for factor in (gain, 1)))
     uncovered = (opacity < BARE) & (silhouette > FILLED)
     squared = (srgb_curve(found) - srgb_curve(wanted)).square().mean()
     return torch.stack([error, gain, uncovered.float().mean(), squared])

@@ -42,10 +42,10 @@ class Evidence(NamedTuple):
     """The standard deviation of a dark pixel, linear."""
     points: Tensor
     """3×N, on the object, from structure from motion."""
-    extent: Tensor
-    """3×N points whose convex hull roughly holds the object."""
     hull: Lattice | None
     """The visual hull."""
+    rim: float
+    """In pixels, how far the silhouettes' edges may be off."""
     thin_parts: Tensor
     """3×N points along the middle of its wires and plates."""
     trusted: Tensor
@@ -69,8 +69,6 @@ class Problem(nn.Module):
     """The linear value of the object's median point, likewise."""
     concavity_velocity: Tensor
     """The last change of the SDF's table that moved the concavities."""
-    stage_1_shape: Tensor
-    """Without silhouettes, the SDF that stage 1 left, on a lattice. Until then it is negative everywhere."""
 
     def __init__(
         self, kind: CaptureKind, pixels: Pixels, evidence: Evidence, model: Model, rig: Rig, background: Background,
@@ -86,12 +84,10 @@ class Problem(nn.Module):
         self.stereo_points, self.free_points = Cloud(MAX_STEREO_POINTS), Cloud(MAX_STEREO_POINTS)
         """Points that stereo found on the surface, and points that it saw through."""
         rows = model.sdf.grid.starts[level_within(model.sdf, FINE_CELLS) + 1] if isinstance(model.sdf, GridSDF) else 0
-        nodes = FINE_CELLS + 1 if kind.calibrate and not kind.silhouettes else 2
         self.register_buffer("trusted", evidence.trusted.clone())
         self.register_buffer("initial_flash", torch.tensor(0.0))
         self.register_buffer("median_pixel", torch.tensor(0.0))
         self.register_buffer("concavity_velocity", torch.zeros(rows, 1))
-        self.register_buffer("stage_1_shape", torch.full([nodes] * 3, -1.0))
         self.to(model.device)
         self.distance = rig.eye.norm(dim=1).mean().item()
         """From the cameras to the centre."""

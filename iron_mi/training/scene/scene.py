@@ -35,6 +35,8 @@ BASE_DAMPING = 0.5
 This share of that gradient is dropped, so that highlights decide the roughness of a bright surface."""
 OPACITY_EPSILON = 0.02
 """Added to an opacity that a colour is divided by, so that a nearly transparent surface does not count as solid."""
+CERTAIN = 0.9
+"""The share of a pixel that a silhouette must hold."""
 
 TileRenderer = Callable[["mi.Scene", Tiles, "mi.UInt32", Support | None], Rendered]
 """An integrator's `render_tiles`."""
@@ -118,30 +120,29 @@ class TrainingScene:
         for table in tables:
             table.merge()
 
-    def pixel_values(
-        self, radiance: mi.Color3f, covered: mi.Float, view: mi.UInt32, pixel: mi.Point2i, targets: Targets
-    ) -> mi.Color3f:
-        """`radiance` through the camera response, over the background. It fills the share `covered` of each pixel."""
-        colour = self.response(radiance, view, pixel, targets.valid)
-        return colour + (1 - covered) * self.background.colour(
-            view, targets.position, targets.valid & (covered < 0.999)
-        )
-
     def render(
         self, renderer: TileRenderer, tiling: Tiling, view: mi.UInt32, centre: mi.Point2i, seed: mi.UInt32,
         fixed: bool = False, solid: bool = False,
     ) -> Batch:  # fmt: skip
-        """`fixed` is as in `Tiles`. With `solid`, pixels inside a silhouette are as bright as if they were opaque."""
+        """`fixed` is as in `Tiles`. `solid` takes the halo of a soft surface out of the colours: inside a silhouette
+        they are those of an opaque surface, and outside it those of the surroundings."""
         tiles = tiling.tiles(self.cameras.array, view, centre, fixed)
         rendered = renderer(self.mitsuba, tiles, seed, self.support)
-        red, green, blue, opacity, *ground = tiling.filter_samples(
-            rendered.channels[:4] + [rendered.ground] * bool(self.support)
-        )
+        planes = tiling.filter_samples(rendered.channels[:4] + rendered.ground * bool(self.support))
+        radiance, opacity = mi.Color3f(*planes[:3]), planes[3]
         view, pixel = tiling.places(view, centre)
         targets = self.pixels.read(view, pixel)
-        filled = dr.maximum(targets.silhouette / (opacity + OPACITY_EPSILON), 1) if solid else 1
-        colour = self.pixel_values(
-            mi.Color3f(red, green, blue) * filled, sum(ground, opacity * filled), view, pixel, targets
+        # The surroundings never explain a pixel that is certainly the object's.
+        behind, uncovered = dr.select(targets.silhouette > CERTAIN, 0.0, 1.0), 1 - opacity
+        if solid:
+            filled = dr.maximum(targets.silhouette / (opacity + OPACITY_EPSILON), 1)
+            radiance *= dr.select(targets.outside, 0, filled)
+            behind = dr.select(targets.outside, 1 / dr.maximum(uncovered, OPACITY_EPSILON), behind)
+        if self.support:
+            radiance, uncovered = radiance + behind * mi.Color3f(*planes[4:7]), uncovered - planes[7]
+        colour = self.response(radiance, view, pixel, targets.valid)
+        colour += (
+            behind * uncovered * self.background.colour(view, targets.position, targets.valid & (uncovered > 1e-3))
         )
         # A clipped pixel only says "at least this bright", so a brighter render is no error.
         wanted = targets.colour * targets.mask

@@ -138,8 +138,7 @@ class SurfaceStage(Stage):
         self.renderer = self.new_renderer()
         self.tile_losses = TileLosses(options.tile_pixels, options.pyramid_levels, memory, device)
         self.weights = Uniforms(memory, Weights, device)
-        self.hull = memory.share(problem.stage_1_shape if hull is None else hull.values.contiguous())
-        self.hull_slack = shape.MAX_GROWTH if hull is None else HULL_SLACK * problem.footprint
+        self.hull = hull and memory.share(hull.values.contiguous())
         self.concavities = Concavities(
             problem.model, torch.cat([problem.points, problem.free_points.points], 1), memory
         )
@@ -165,7 +164,7 @@ class SurfaceStage(Stage):
 
     def losses(self, batch: Batch, seed: mi.UInt32) -> list[mi.Float]:
         weights, targets, opacity, shaded = self.weights.get(), batch.targets, batch.opacity, batch.shaded
-        options, scene, has_hull = self.options, self.scene, self.problem.kind.silhouettes
+        options, scene, hull = self.options, self.scene, self.hull
 
         # On pixels
         encode = Gamma(self.descent.gamma, weights.gamma_offset).beside(targets.colour)
@@ -189,17 +188,16 @@ class SurfaceStage(Stage):
             near = random_pairs(shaded, bits, batch.tiles.side, *NEAR_PAIRS)
             far = random_pairs(shaded, bits >> 16, batch.tiles.side, *FAR_PAIRS)
             log_scale = spread(scene.shape.bridge.fields.scalars(), 0, shaded.active, lanes)[0]
-            black = (dr.max(material.detached_colour(brdf)) < weights.black) & (brdf.metallic < 0.5) & has_hull
-            outside = interpolate(mi.Float(self.hull.values), dr.detach(shaded.point))
             cost = weights.eikonal * shape.eikonal(slope)
             cost += weights.smoothness * shape.bending(normal, near, CREASE)
             cost += weights.brdf_variation * material.brdf_variation(brdf, far)
             cost += weights.albedo_range * material.albedo_range(brdf, log_scale)
             cost += weights.vanishing_diffuse * material.vanishing_diffuse(brdf)
             cost += weights.partial_metal * material.partial_metal(brdf)
-            cost += weights.hull * shape.leaving_hull(shaded, outside, weights.hull_slack, black)
-            if scene.support is not None:
-                cost += weights.hull * shape.lying_on_support(shaded, *scene.support.plane())
+            if hull is not None:
+                black = (dr.max(material.detached_colour(brdf)) < weights.black) & (brdf.metallic < 0.5)
+                outside = interpolate(mi.Float(hull.values), dr.detach(shaded.point))
+                cost += weights.hull * shape.leaving_hull(shaded, outside, weights.hull_slack, black)
             terms.append(dr.select(shaded.active, cost, 0) / batch.tiles.size)
 
         # On probes, which also reach what no photograph shows
@@ -210,8 +208,8 @@ class SurfaceStage(Stage):
             alpha = scene.shape.bridge.volume(point, None)[2].material.alpha
             cost += options.roughness_range * material.roughness_range(alpha)
         cost = dr.select(role == NEAR, cost / (PROBE_WORTH if self.descent.regularise_samples else options.probes), 0)
-        if has_hull:
-            thinning = weights.thin_parts * shape.thinning(distance, interpolate(mi.Float(self.hull.values), point))
+        if hull is not None:
+            thinning = weights.thin_parts * shape.thinning(distance, interpolate(mi.Float(hull.values), point))
             cost += dr.select(role == IN_THIN_PART, thinning / options.probes, 0)
         return [*terms, cost]
 
@@ -238,7 +236,7 @@ class SurfaceStage(Stage):
             vanishing_diffuse=0.5 * materials,
             partial_metal=0.1 * materials,
             gamma_offset=max(offset, TONED_OFFSET * problem.kind.tone_curve * problem.median_pixel.item()),
-            hull_slack=self.hull_slack,
+            hull_slack=(HULL_SLACK + problem.evidence.rim / 2) * problem.footprint,
             black=problem.black,
         )
         self.weights.set(weights)

@@ -10,16 +10,15 @@ import mitsuba as mi
 import torch
 from torch import Tensor
 
-from iron_mi.fields.sdf import length
 from iron_mi.integrators.rendered import Rendered
 from iron_mi.integrators.tiles import Tiles
 from iron_mi.integrators.world import Support
 from iron_mi.kernels.memory import Uniforms
 from iron_mi.plugins.crossing import cross_rows
+from iron_mi.silhouettes.hull import surface_nodes
 from iron_mi.training.data.kind import CaptureKind
 from iron_mi.training.data.tiling import Tiling
 from iron_mi.training.edits.redistance import Redistance
-from iron_mi.training.init.shape import MIN_POINTS
 from iron_mi.training.losses import shape
 from iron_mi.training.losses.image import Gamma, charbonnier, mean_of
 from iron_mi.training.losses.pairs import Pairs
@@ -52,15 +51,13 @@ SHAPE_CELLS, MATERIAL_CELLS, MIN_SHAPE_CELLS = 0.5, 1.0, 16
 """Coarse to fine: levels learn up to these multiples of the sharpness. Under the last, an SDF can only swell."""
 
 # Sampling
-BASE_WEIGHT, COVERED_WEIGHT, OUT_OF_BOUNDS_WEIGHT = 0.1, 2, 0.1
-"""In mean errors, what is added to a cell's sampling weight, and where covered; and its factor out of bounds."""
+BASE_WEIGHT, COVERED_WEIGHT, OFF_OBJECT_WEIGHT = 0.1, 2, 0.1
+"""In mean errors, what is added to a cell's sampling weight, and where covered; and its factor off the hull."""
 SILHOUETTE_ERROR_WEIGHT = 0.2
 """Errors in opacity count less when rays are drawn, since a soft silhouette always has some."""
 ERROR_INERTIA = 8
 GRID_LIFETIME = 16
 """Steps after which the lattice that places the samples follows the SDF."""
-BOUNDS_LATTICE = 36
-"""Points a side that tell where the bounds show: enough to hit most cells of the error map."""
 PROBE_BAND, MIN_PROBE_SPACING = 0.05, 0.005
 """How far probes lie from the surface, and at least from their partners."""
 FREE_CANDIDATES = 8
@@ -69,10 +66,10 @@ RAYS_PER_VIEW = 600
 """For outlier-view rejection."""
 
 # Losses
+MIN_POINTS = 50
+"""Fewer known points may all be false."""
 PAIR_REACH, CREASE = 0.04, 0.1
 """For smoothness: how far apart samples may be, and the change of the normal that counts linearly."""
-BACKGROUND_LIKENESS = 0.02
-"""The difference from the background within which covering a pixel is penalised."""
 
 
 @dataclass(frozen=True)
@@ -93,8 +90,6 @@ class VolumeOptions:
     """The error below which the L1 loss turns quadratic, so that what is right comes to rest."""
     eikonal: float = 0.007
     smoothness: float = 0.002
-    emptiness: float = 0.03
-    """Without silhouettes: the cost of covering a pixel that matches the background."""
     stereo_blocks: int = 200_000
     """For each search: the textured blocks of 4×4 pixels in some thirty photographs."""
 
@@ -107,20 +102,16 @@ class Plan(NamedTuple):
     full_rate_cells: int
     """Coarser levels of the SDF reach far, and learn more slowly."""
     gamma_offset: float
-    warm_up: tuple[bool, bool]
-    """For the shape and for the materials."""
-    background_start: float = -1.0
+    warm_up: bool
+    background_start: float
 
 
 def plan_for(kind: CaptureKind, options: VolumeOptions, descent: DescentOptions) -> Plan:
     if kind.silhouettes:  # only the concavities are left to find
-        return Plan(round(0.8 * options.steps), (80.0, 400.0), 32, descent.gamma_offset, (True, True))
-    # A steep gamma curve would punish the halo of a soft surface, and shrink thin parts away.
-    plan = Plan(options.steps, options.sharpness, 16, 0.02, (True, False))
-    if kind.initial_shape == "envelope":
-        return plan
-    # The background starts to learn late, or it would explain the pixels that the sphere has yet to reach.
-    return plan._replace(warm_up=(False, False), background_start=0.25)
+        return Plan(round(0.8 * options.steps), (80.0, 400.0), 32, descent.gamma_offset, True, -1.0)
+    # A steep gamma curve would punish the halo of a soft surface, and shrink thin parts away. The background starts to
+    # learn late, or it would explain the pixels that the sphere has yet to reach.
+    return Plan(options.steps, options.sharpness, 16, 0.02, False, 0.25)
 
 
 class Weights(NamedTuple):
@@ -128,7 +119,6 @@ class Weights(NamedTuple):
 
     gamma_offset: float
     sharpness: float
-    emptiness: float
     eikonal: float
     smoothness: float
     silhouette: float = 0.1
@@ -154,9 +144,8 @@ class VolumeStage(Stage):
         self._set_weights(1.0)  # a resumed fit may score its views before its first round
         plastic = self.integrator.plastic
         scene.memory.keep(scene.shape.distance_values(), plastic.transmittance, plastic.reflectance)
-        axis = torch.linspace(-1, 1, BOUNDS_LATTICE, device=device)
-        lattice = torch.cartesian_prod(axis, axis, axis).T
-        self.in_bounds = problem.cells_showing(lattice[:, length(lattice) < 1])
+        hull = problem.evidence.hull
+        self.on_object = 1.0 if hull is None else problem.cells_showing(surface_nodes(hull))
 
     def _render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None) -> Rendered:
         sharpness, learned = self.weights.get().sharpness, self.problem.log_sharpness
@@ -168,24 +157,18 @@ class VolumeStage(Stage):
         weights, targets, opacity, shaded = self.weights.get(), batch.targets, batch.opacity, batch.shaded
         options, on_samples = self.options, self.descent.regularise_samples
 
-        # On pixels. Outside a silhouette, the halo of a soft surface says nothing of its colour.
+        # On pixels
         encode = Gamma(self.descent.gamma, weights.gamma_offset).beside(targets.colour)
         wanted = encode(targets.colour)
         missed = dr.select(
             targets.has_mask, dr.abs(opacity - targets.mask), dr.maximum(targets.silhouette - opacity, 0)
         )
         difference = charbonnier(encode(batch.colour) - wanted, options.knee)
-        photometric = dr.select(targets.valid & ~targets.outside, dr.mean(difference, axis=0), 0)
+        photometric = dr.select(targets.valid, dr.mean(difference, axis=0), 0)
         error = photometric + weights.silhouette * missed
         recorded = photometric + SILHOUETTE_ERROR_WEIGHT * (error - photometric)
         self.scene.errors.record(batch.view, batch.pixel, recorded, opacity, targets.valid)
-        if self.problem.kind.silhouettes:
-            covering = dr.select(targets.outside, weights.outside, 0)
-        else:
-            with dr.suspend_grad():
-                unlike = dr.max(dr.abs(wanted - encode(self._without_object(batch))))
-                covering = weights.emptiness * dr.exp(unlike / -BACKGROUND_LIKENESS)
-        terms = [mean_of(dr.select(targets.valid, error + covering * opacity, 0))]
+        terms = [mean_of(dr.select(targets.valid, error + dr.select(targets.outside, weights.outside * opacity, 0), 0))]
 
         # On probes
         _, role, distance, slope, normal = self.probes.evaluate()
@@ -204,11 +187,6 @@ class VolumeStage(Stage):
             cost += weights.smoothness * shape.bending(shaded.shading.normal, pairs, CREASE)
             terms.append(mean_of(dr.select(shaded.active, cost, 0)))
         return terms
-
-    def _without_object(self, batch: Batch) -> mi.Color3f:
-        scene = self.scene
-        bare = self.integrator.render_support(scene.mitsuba, batch.tiles, scene.support)
-        return scene.pixel_values(mi.Color3f(*bare.channels[:3]), bare.ground, batch.view, batch.pixel, batch.targets)
 
     def follow_surface(self) -> None:
         self.scene.shape.forget_grid()
@@ -232,18 +210,18 @@ class VolumeStage(Stage):
         self.scene.shape.distance_grid()  # a replayed step could not bring it up to date
         self._set_weights(progress)
 
-        shape_share, material_share = (min(progress / WARM_UP + WARM_UP_FROM, 1) if on else 1 for on in plan.warm_up)
-        shape_rate = between(options.shape_rate, progress) * shape_share
+        warmth = min(progress / WARM_UP + WARM_UP_FROM, 1) if plan.warm_up else 1
+        shape_rate = between(options.shape_rate, progress) * warmth
         material_rate = between(options.material_rate, progress)
         optimiser.set_shape(lambda cells: shape_rate * min(cells / plan.full_rate_cells, 1) * (cells <= finest))
-        optimiser.set_materials(material_rate * material_share)
+        optimiser.set_materials(material_rate * warmth)
         background_rate = BACKGROUND_RATE * (progress > plan.background_start)
         optimiser.set_surroundings(background_rate, SUPPORT_RATE, FILL_RATE, opacity=progress > 2 * WARM_UP)
 
         cells = torch.ones_like(errors.error)
         if self.descent.importance_sampling:
             cells = errors.error + errors.error.mean() * (BASE_WEIGHT + COVERED_WEIGHT * errors.coverage)
-            cells *= self.in_bounds + OUT_OF_BOUNDS_WEIGHT
+            cells *= self.on_object + OFF_OBJECT_WEIGHT
         self.take_steps(number, cells, lambda steps: self._draw_probes(steps, max(0.5 / sharpness, MIN_PROBE_SPACING)))
         self._step_others(progress, shape_rate, material_rate)
         return errors.update(ERROR_INERTIA)
@@ -253,7 +231,6 @@ class VolumeStage(Stage):
         weights = Weights(
             gamma_offset=Gamma(self.descent.gamma, self.plan.gamma_offset).offset_for(noise),
             sharpness=between(self.plan.sharpness, progress),
-            emptiness=options.emptiness,
             eikonal=options.eikonal,
             smoothness=options.smoothness,
         )

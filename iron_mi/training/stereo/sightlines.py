@@ -41,7 +41,7 @@ class Sightlines(NamedTuple):
     entries: Tensor
     """Where the lines enter the present shape."""
     reliable: Tensor
-    """Whether each is reliable enough to empty what it crosses. Those that end on the support always may."""
+    """Whether each is reliable enough to empty what it crosses."""
     floor: Tensor
     """As the SDF has it."""
     known: Tensor
@@ -60,16 +60,12 @@ class Sightlines(NamedTuple):
         return density(torch.cat([self.on_object, self.known.repeat(1, LINES_PER_KNOWN)], 1), cells)
 
     def crossings(self, cells: int, short: float = 1.0) -> tuple[Tensor, Tensor]:
-        """A place in each cell along the lines, up to `short` cells before their points, and the line that it is on.
-
-        Lines to the support go through it, or a skirt would stay round the object.
-        """
+        """A place in each cell along the lines, up to `short` cells before their points, and the line that it is on."""
         away = self.entries - self.points
         span = length(away) * (cells / 2)
-        first = torch.where(self._is_support, -1.0, short)
-        counts = ((span + 2 - first) * (span > SHORTEST) * (self.reliable | self._is_support)).long().clamp(min=0)
+        counts = ((span + 2 - short) * (span > SHORTEST) * self.reliable).long().clamp(min=0)
         line = torch.repeat_interleave(counts)
-        back = first[line] + torch.arange(len(line), device=line.device) - (counts.cumsum(0) - counts)[line]
+        back = short + torch.arange(len(line), device=line.device) - (counts.cumsum(0) - counts)[line]
         return self.points[:, line] + (away / span)[:, line] * back, line
 
     def unhidden(self) -> Sightlines:

@@ -1,4 +1,4 @@
-"""Where each photograph shows the object: from its mask, or from what is brighter than a dark, plain background."""
+"""Silhouettes from what is brighter than a dark, plain background."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from torch.nn.functional import avg_pool2d
 
 from iron_mi.capture.model import Photographs
 from iron_mi.capture.threads import in_threads
+from iron_mi.silhouettes.model import Silhouette
 
 BORDER = 0.08
 """The share of a picture's side, along its border, that is taken to be mostly background."""
@@ -19,6 +20,8 @@ SMOOTHING = 5
 """Averaging this many pixels each way finds black parts that single pixels lose in the noise."""
 DEVIATIONS = 5
 """Of the noise, for a pixel to count as lit: hardly one in a picture passes by chance."""
+HIGHLIGHT_QUANTILE = 0.99
+"""Brighter pixels are capped when the object's brightness is measured, or highlights would decide it."""
 MIN_MARGIN = 2e-4
 """Of the object's brightness: under one step of an 8-bit file, for pictures without noise."""
 MAX_BACKGROUND = 0.1
@@ -31,13 +34,6 @@ INLIER_QUANTILE, INLIER_FACTOR = 0.7, 3
 """A border pixel is background if its residual is within this factor of this quantile. The object may cross there."""
 RIM_WIDTH = 5
 """The square of pixels over which a lens spreads an edge."""
-
-
-class Silhouette(NamedTuple):
-    coverage: np.ndarray
-    """H×W, the share of each pixel that the object may cover."""
-    certain: np.ndarray
-    """Where that cannot be a halo."""
 
 
 class Backdrop(NamedTuple):
@@ -125,7 +121,15 @@ def _lit_silhouette(grey: _Grey, backdrop: Backdrop, margin: float) -> Silhouett
     return silhouette
 
 
-class Silhouettes:
+def object_brightness(photographs: Photographs, views: Sequence[int]) -> float:
+    """The mean of the pixels weighted by themselves, so that a dark or masked background does not count."""
+    sparse = (photographs.image(index)[::8, ::8].astype(np.float32).clip(0) for index in views)
+    grey = np.concatenate([(image[..., :3].mean(-1) * image[..., 3]).ravel() for image in sparse])
+    grey = grey.clip(0, np.quantile(grey[grey > 0], HIGHLIGHT_QUANTILE))
+    return float(np.square(grey).sum() / grey.sum())
+
+
+class DarkRoom:
     def __init__(self, photographs: Photographs, views: Sequence[int], brightness: float) -> None:
         self.photographs, self.brightness = photographs, brightness
         bare = [index for index in views if not photographs.masked[index]]
@@ -136,15 +140,15 @@ class Silhouettes:
             [(r.coefficients[0], *r[1:]) for r in backdrops] or [(0, 0, 0)], 0
         ).tolist()
         """`noise` is the standard deviation of a dark pixel, linear."""
-        self.dark_room = level + DEVIATIONS * self.smooth_noise < MAX_BACKGROUND * brightness
+        self.is_dark = level + DEVIATIONS * self.smooth_noise < MAX_BACKGROUND * brightness
 
-    def __getitem__(self, index: int) -> Silhouette | None:
-        """None for a photograph that does not show its silhouette."""
+    def silhouette(self, index: int) -> Silhouette | None:
+        """From the photograph's mask if it has one. None if it has none and the room is not dark."""
         image = self.photographs.image(index)
         if self.photographs.masked[index]:
             mask = image[..., 3].astype(np.float32)
             return Silhouette(np.where(mask < 0, 1, mask), mask >= 0)
-        if not self.dark_room:
+        if not self.is_dark:
             return None
         grey = _Grey(image)
         backdrop = Backdrop(_fit_backdrop(grey).coefficients, self.noise, self.smooth_noise)

@@ -1,0 +1,88 @@
+"""A coarse visual hull by voting, in the input's frame. It is quick enough to try many sets of masks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import label, maximum_filter, minimum_filter
+
+from iron_mi.capture.bounds import smallest_sphere
+from iron_mi.capture.geometry import pixel_index
+from iron_mi.capture.model import Camera, Plane
+
+MIN_SEEING = 0.4
+"""The share of the views that must see a voxel."""
+
+
+class Sphere(NamedTuple):
+    centre: np.ndarray
+    radius: float
+
+    @classmethod
+    def round(cls, points: np.ndarray) -> Sphere:
+        return cls(*smallest_sphere(lambda centre: points - centre, (points.min(0) + points.max(0)) / 2))
+
+    def grown(self, factor: float) -> Sphere:
+        return self._replace(radius=factor * self.radius)
+
+
+def _splat(camera: Camera, pixels: np.ndarray, span: float) -> np.ndarray:
+    """The picture of voxels that lie at some flat `pixels` and are `span` pixels wide."""
+    hit = np.zeros(camera.height * camera.width + 1, bool)
+    hit[pixels] = True
+    reach = int(min(span, 99) / 2 + 0.5)
+    closed = maximum_filter(hit[:-1].reshape(camera.height, -1), 2 * reach + 3)
+    return minimum_filter(closed, 3)
+
+
+def _span(camera: Camera, point: np.ndarray, spacing: float) -> float:
+    return float(spacing * camera.K[0, 0] / np.linalg.norm(camera.camera_to_world[:3, 3] - point))
+
+
+class Body(NamedTuple):
+    points: np.ndarray
+    """N×3: the middles of its voxels."""
+    spacing: float
+
+    def footprint(self, camera: Camera) -> np.ndarray:
+        """The pixels that it covers."""
+        return _splat(camera, pixel_index(camera, self.points), _span(camera, self.points[0], self.spacing))
+
+
+class Voxels:
+    def __init__(
+        self, cameras: Sequence[Camera], recorded: Sequence[np.ndarray], region: Sphere, floor: Plane | None, cells: int
+    ) -> None:
+        """Those of a lattice with `cells` a side that lie within `region`, above `floor`, and in enough pictures.
+
+        `recorded` marks the pixels of each picture that show anything.
+        """
+        self.cells, self.centre, self.spacing = cells, region.centre, 2 * region.radius / cells
+        offsets = (np.indices([cells] * 3).reshape(3, -1).T + 0.5) * self.spacing - region.radius
+        kept = np.linalg.norm(offsets, axis=1) < region.radius
+        if floor is not None:
+            kept &= (region.centre + offsets) @ floor.normal > floor.height
+        pixels = np.array([pixel_index(camera, region.centre + offsets[kept]) for camera in cameras])
+        for row, usable in zip(pixels, recorded, strict=True):
+            row[~usable.ravel()[row]] = -1
+        seen = (pixels >= 0).mean(0) >= MIN_SEEING
+        self.index, self.pixels = np.flatnonzero(kept)[seen], pixels[:, seen]
+        self.points, self.seen = region.centre + offsets[self.index], (self.pixels >= 0).sum(0)
+
+    def span(self, camera: Camera) -> float:
+        """A voxel's width in pixels."""
+        return _span(camera, self.centre, self.spacing)
+
+    def vote(self, masks: Sequence[np.ndarray], dissent: float) -> Body | None:
+        """The largest piece that at most the share `dissent` of the masks that see it miss."""
+        missed = np.zeros(len(self.index), np.uint8)
+        for mask, pixels in zip(masks, self.pixels, strict=True):
+            missed += np.append(~mask, False)[pixels]
+        if not (solid := missed <= dissent * self.seen).any():
+            return None
+        volume = np.zeros([self.cells] * 3, bool)
+        volume.flat[self.index[solid]] = True
+        pieces = label(volume, np.ones((3, 3, 3)))[0].flat[self.index[solid]]
+        return Body(self.points[solid][pieces == np.bincount(pieces).argmax()], self.spacing)

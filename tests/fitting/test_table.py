@@ -1,0 +1,255 @@
+"""An object on a table in a lit room: its silhouettes, from each of their sources, and its fit."""
+
+import json
+import shutil
+from dataclasses import replace
+
+import huggingface_hub
+import imageio.v3 as iio
+import mitsuba as mi
+import numpy as np
+import pytest
+import torch
+import trimesh
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+
+import iron_mi
+from iron_mi.backend import activate
+from iron_mi.capture import View, bounds, load_photographs, write_iron_layout
+from iron_mi.capture.geometry import project
+from iron_mi.capture.model import Lens, Setting
+from iron_mi.cli.main import main
+from iron_mi.fields.lattice import value_at
+from iron_mi.pictures import to_srgb
+from iron_mi.progress import silent
+from iron_mi.rendering import turntable
+from iron_mi.silhouettes import find, prompting
+from iron_mi.silhouettes.folder import kept_masks
+from iron_mi.silhouettes.segmenter import Segmenter
+from iron_mi.training.data.pixels import COVERED, OUTSIDE
+from iron_mi.training.preparation import prepare
+from iron_mi.training.presets import PRESETS
+
+CRATE = [0.62, -0.27, 0.1]
+OPTIONS = iron_mi.CaptureOptions()
+
+
+def on_a_table(folder, moving_light=True, crate=False):
+    """A patterned ball of radius 0.4 on the plane y = −0.4, in a grey room, through a lens that vignettes."""
+    rng = np.random.default_rng(0)
+
+    def pattern(colour):
+        values = np.exp(3 * gaussian_filter(rng.normal(size=(128, 128)), 1.5))[..., None] * colour
+        return {
+            "type": "diffuse",
+            "reflectance": {"type": "bitmap", "data": mi.TensorXf(np.float32(values.clip(0, 1))), "raw": True},
+        }
+
+    table = mi.ScalarTransform4f().translate([0, -0.4, 0]).rotate([1, 0, 0], -90).scale(2.5)
+    beside = mi.ScalarTransform4f().translate(CRATE).scale(0.13)
+    scene = mi.load_dict({
+        "type": "scene", "integrator": {"type": "path", "max_depth": 3}, "room": {"type": "constant", "radiance": 0.03},
+        "ball": {"type": "sphere", "radius": 0.4, "bsdf": pattern([0.1, 0.2, 0.5])},
+        "table": {"type": "rectangle", "to_world": table, "bsdf": pattern([0.35, 0.25, 0.15])},
+        "flash": {"type": "point", "intensity": 10.0, "position": [0, 3, 0]},
+        **({"crate": {"type": "cube", "to_world": beside, "bsdf": pattern([0.1, 0.5, 0.1])}} if crate else {}),
+    })  # fmt: skip
+    params, views = mi.traverse(scene), []
+    (folder / "image").mkdir(parents=True)
+    for number, camera in enumerate(turntable(np.zeros(3), 0.8, np.array([0, 1, 0]), 30, 96)):
+        pose = camera.camera_to_world
+        lift = trimesh.transformations.rotation_matrix(-np.radians(18 * (number % 3)), pose[:3, 0])
+        views.append(View(f"{number}.png", iron_mi.Camera(96, 96, camera.K, lift @ pose)))
+        if moving_light:
+            params["flash.position"] = mi.Point3f((lift @ pose)[:3, 3].tolist())
+            params.update()
+        picture = np.array(
+            mi.render(scene, sensor=mi.load_dict(iron_mi.sensor_dict(views[-1].camera)), spp=16, seed=number)
+        )
+        picture *= 1 - 0.8 * np.square(np.indices((96, 96)) / 96 - 0.5).sum(0)[..., None]
+        iio.imwrite(folder / "image" / views[-1].name, (255 * to_srgb(picture)).round().astype(np.uint8))
+    write_iron_layout(folder, views)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def table(tmp_path_factory):
+    activate()
+    return on_a_table(tmp_path_factory.mktemp("table"))
+
+
+@pytest.fixture(autouse=True)
+def one_search_for_the_support(table, monkeypatch, found={}):  # noqa: B006
+    """It takes seconds, and every capture here has the same cameras and table."""
+    if not found:
+        capture = iron_mi.read_capture(table)
+        found["setting"] = Setting(capture.hull, capture.support, None)
+    monkeypatch.setattr(bounds, "find_setting", lambda *_, **__: found["setting"])
+
+
+@pytest.fixture
+def few_views(monkeypatch):
+    """The model takes a second for each."""
+    monkeypatch.setattr(prompting, "SCOUTS", 4)
+    monkeypatch.setattr(prompting, "VIEWS", 9)
+
+
+@pytest.fixture
+def answers(monkeypatch):
+    """Stands in for the model. It gives the masks that a test has put in it, once."""
+    masks = []
+    monkeypatch.setattr(find, "Segmenter", lambda name: None)
+    monkeypatch.setattr(find, "segment_views", lambda *_: masks.pop())
+    return masks
+
+
+def ball_mask(camera, radius=0.4):
+    pixels = np.dstack([*np.indices((camera.height, camera.width))[::-1] + 0.5, np.ones((camera.height, camera.width))])
+    rays = pixels @ (camera.camera_to_world[:3, :3] @ np.linalg.inv(camera.K)).T
+    return np.linalg.norm(np.cross(rays, camera.camera_to_world[:3, 3]), axis=2) < radius * np.linalg.norm(rays, axis=2)
+
+
+def iou(a, b):
+    return (a & b).sum() / (a | b).sum()
+
+
+def read(folder):
+    capture = iron_mi.read_capture(folder)
+    return capture, load_photographs(capture), list(range(len(capture.views)))
+
+
+def assert_is_the_ball(result, run):
+    vertices, metrics = (
+        trimesh.load_mesh(run / "asset/mesh.obj").vertices,
+        json.loads((run / "metrics.json").read_text()),
+    )
+    above = vertices[vertices[:, 1] > -0.25]
+    assert np.abs(np.linalg.norm(above, axis=1) - 0.4).mean() < 0.012  # three quarters of a pixel
+    assert metrics["verdict"] == "good" and "underside" in metrics["unseen"]
+    assert not any("move with the camera" in warning for warning in metrics["warnings"])
+    assert result.model.lighting.log_falloff()[4] < -0.04  # truly −0.18
+    return vertices, metrics
+
+
+def test_the_real_model_finds_the_ball_and_the_table_is_left_out(variant, table, shrink, few_views, tmp_path, capsys):
+    shrink(300, 100)
+    assert main(["inspect", str(table), "--workspace", str(tmp_path)]) == 0
+    assert f"segmentation model; see {tmp_path / 'silhouettes.jpg'}" in capsys.readouterr().out
+    cameras = {view.name: view.camera for view in iron_mi.read_capture(table).views}
+    masks = {path: path.stat().st_mtime_ns for path in (tmp_path / "masks").glob("*.png")}
+    assert len(masks) == 9
+    assert min(iou(iio.imread(path) > 127, ball_mask(cameras[path.name])) for path in masks) > 0.93
+
+    result = iron_mi.fit(table, tmp_path)
+    assert capsys.readouterr().err.splitlines()[-1].startswith("This is a good fit")
+    assert masks == {path: path.stat().st_mtime_ns for path in masks}
+    vertices, metrics = assert_is_the_ball(result, tmp_path)
+    assert np.linalg.norm(vertices, axis=1).max() < 0.52
+    assert result.radius - np.linalg.norm(result.centre) > 0.4 and result.radius < 0.65
+    assert metrics["silhouettes"] == "segmenter"
+    assert "<h2>Silhouettes, from the segmentation model</h2>" in (tmp_path / "report.html").read_text()
+
+
+def test_offline_the_colours_stand_in_and_the_table_can_be_kept(variant, table, shrink, tmp_path, monkeypatch, capsys):
+    def offline(*_):
+        raise ConnectionError("no network")
+
+    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", lambda *_: None)
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", offline)
+    shrink(400, 100)
+    vertices, metrics = assert_is_the_ball(iron_mi.fit(table, tmp_path, keep_support=True), tmp_path)
+    assert capsys.readouterr().err.count("cannot be downloaded (no network)") == 1
+    assert metrics["silhouettes"] == "colours" and not (tmp_path / "masks").exists()
+    assert vertices[np.hypot(*vertices[:, ::2].T) > 0.55, 1].max() == pytest.approx(-0.4, abs=0.02)
+
+
+def test_a_light_that_stands_still_is_noticed(variant, shrink, answers, tmp_path):
+    shrink(100, 20)
+    folder = on_a_table(tmp_path / "table", moving_light=False)
+    answers.append({index: ball_mask(view.camera) for index, view in enumerate(iron_mi.read_capture(folder).views)})
+    iron_mi.fit(folder, tmp_path / "run", progress=False)
+    assert "does not seem to move with the camera" in (tmp_path / "run/report.html").read_text()
+
+
+def test_a_click_chooses_the_smaller_of_two_things(variant, few_views, tmp_path):
+    capture, photographs, views = read(on_a_table(tmp_path / "table", crate=True))
+    nearest = int(np.argmin([np.linalg.norm(c.camera_to_world[:3, 3] - CRATE) for c in photographs.cameras]))
+    options = replace(OPTIONS, object=(f"{nearest}.png", *project(photographs.cameras[nearest], np.array([CRATE]))[0]))
+    sphere = find.find_silhouettes(capture, photographs, views, options, tmp_path / "masks", silent).bounds
+    assert np.linalg.norm(sphere.centre - CRATE) < 0.1 and sphere.radius < 0.4
+
+
+def test_one_bad_mask_and_a_shadow_in_every_mask_leave_the_hull_and_the_marks_right(variant, table, answers, tmp_path):
+    capture, photographs, views = read(table)
+    truths = [ball_mask(camera) for camera in photographs.cameras]
+    masks = {view: truth | np.roll(truth, -4, 1) for view, truth in enumerate(truths)}
+    masks[0][:40] = False
+    answers.append(masks)
+    silhouettes = find.find_silhouettes(capture, photographs, views, OPTIONS, tmp_path / "masks", silent)
+    problem = prepare(capture, photographs, silhouettes, views, PRESETS["draft"])
+    points = torch.tensor((np.array([[0, 0.37, 0], [0.44, 0, 0]]) - capture.centre).T / capture.radius).float()
+    top, beside = value_at(problem.evidence.hull.values, points.to(problem.model.device))
+    assert top < 0 < beside and problem.trusted.all()
+    marks = problem.pixels.marks.view(len(views), 96, 96).cpu().numpy()
+    assert not (marks[np.array(truths)] == OUTSIDE).any()
+    assert (marks[~np.array(truths)] == COVERED).sum() < 0.002 * (marks == COVERED).sum() > 0
+
+
+def test_given_masks_keep_the_support_and_its_colours(variant, table, tmp_path):
+    capture = iron_mi.read_capture(table)
+    for index, view in enumerate(capture.views):
+        iio.imwrite(tmp_path / f"{index}.png", 255 * ball_mask(view.camera).astype(np.uint8))
+    capture = replace(capture, views=[replace(v, mask=tmp_path / f"{i}.png") for i, v in enumerate(capture.views)])
+    photographs, views = load_photographs(capture), list(range(30))
+    silhouettes = find.find_silhouettes(capture, photographs, views, OPTIONS, tmp_path / "unused", silent)
+    kind = prepare(capture, photographs, silhouettes, views, PRESETS["draft"]).kind
+    assert silhouettes.source == "masks" and kind.support and kind.silhouettes
+    assert (photographs.pixels[:, 3] == 1).all()
+
+
+@pytest.mark.parametrize(("orientation", "lens"), [(1, None), (6, None), (3, Lens.brown([-0.4]))])
+def test_kept_masks_lie_over_the_shown_photograph_and_may_be_mended(table, tmp_path, orientation, lens):
+    capture, photographs, _ = read(table)
+    capture = replace(capture, views=[replace(view, orientation=orientation, lens=lens) for view in capture.views])
+    mask, folder = np.zeros((96, 96), bool), tmp_path / "masks"
+    mask[8:30, 10:60] = True
+    assert iou(kept_masks(folder, capture, photographs, OPTIONS, lambda: {0: mask, 1: mask})[1], mask) > 0.97
+    shown = iio.imread(folder / "1.png") > 127
+    assert iou(shown, np.rot90(mask, {1: 0, 6: -1, 3: 2}[orientation])) > (0.999 if lens is None else 0.8)
+    assert (shown.sum() < mask.sum()) == (lens is not None)  # a barrel distortion shrinks it
+
+    (folder / "0.png").unlink()
+    Image.new("RGB", (192, 192), "white").save(folder / "1.png")
+    mended = kept_masks(folder, capture, photographs, OPTIONS, lambda: pytest.fail("it segmented again"))
+    assert list(mended) == [1] and mended[1].all()
+    Image.new("L", (96, 50)).save(folder / "1.png")
+    with pytest.raises(iron_mi.InputError, match=r"1\.png.*does not fit"):
+        kept_masks(folder, capture, photographs, OPTIONS, dict)
+    assert kept_masks(folder, capture, photographs, replace(OPTIONS, object=("0.png", 1, 1)), dict) == {}
+
+
+def test_a_runs_own_masks_are_no_input(table, tmp_path):
+    capture, photographs, _ = read(folder := shutil.copytree(table, tmp_path / "capture"))
+    kept_masks(folder / "masks", capture, photographs, OPTIONS, lambda: {0: ball_mask(photographs.cameras[0])})
+    assert not any(view.mask for view in iron_mi.read_capture(folder).views)
+
+
+@pytest.mark.parametrize(("given", "cause"), [(("99.png", 1, 1), "no photograph"), (("3.png", 96, 1), "outside 3.png")])
+def test_a_click_beside_the_photographs_is_refused(table, given, cause):
+    with pytest.raises(iron_mi.InputError, match=cause):
+        find.click_of(*read(table)[:2], replace(OPTIONS, object=given))
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"config.json": '{"model_type": "sam2"}', "pytorch_model.bin": ""}, "no model.safetensors"),
+        ({"config.json": '{"model_type": "own", "auto_map": {"AutoModel": "x.Y"}}', "model.safetensors": ""}, "'own'"),
+    ],
+)
+def test_only_sam_2_in_safetensors_is_loaded(tmp_path, files, cause):
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    with pytest.raises(iron_mi.InputError, match=cause):
+        Segmenter(str(tmp_path))
