@@ -29,7 +29,7 @@ from iron_mi.training.presets import Settings
 from iron_mi.training.scene.outliers import ViewErrors
 from iron_mi.training.stages.surface import SurfaceStage
 
-SHOWN_VIEWS, SHOWN_SIDE = 3, 448
+SHOWN_SIDE = 448
 SIDE_STEP = 64
 """Held-out views are rendered in multiples of this, since each size compiles its own kernels."""
 TURNTABLE_FRAMES, TURNTABLE_SIDE, TURNTABLE_CELLS = 4, 256, 160
