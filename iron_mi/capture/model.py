@@ -157,7 +157,7 @@ class Photographs:
     white: np.ndarray
     """Per view, the level from which a value means "at least this bright"; infinite for EXR."""
     masked: np.ndarray
-    """Per view, whether it came with an outline of the object."""
+    """Per view, whether it came with a silhouette of the object."""
     toned: bool = False
     """Whether all came through a camera's tone curve, beyond the transfer function that they state."""
 

@@ -56,7 +56,7 @@ class _Shape(NamedTuple):
 def interpret_masks(
     views: Sequence[View], headers: Sequence[Header | None], choice: MaskKind
 ) -> tuple[list[View], list[str]]:
-    """Give each view its `mask_kind`, and say where that is not the outline that masks usually are."""
+    """Give each view its `mask_kind`, and say where that is not the silhouette that masks usually are."""
     if choice != "auto":
         return [replace(view, mask_kind=choice) for view in views], []
     files = list(dict.fromkeys(view.mask for view in views if view.mask))
@@ -96,7 +96,7 @@ def _kinds(shapes: dict[Path, _Shape], uses: Sequence[Path]) -> dict[Path, MaskK
     def most(flags: Sequence[bool]) -> bool:
         return 2 * sum(flags) > len(flags)
 
-    # An object's outline changes from view to view, unless it is round.
+    # An object's silhouette changes from view to view, unless it is round.
     fixed = len(voters) > 2 and all(np.array_equal(shape.white, voters[0].white) for shape in voters)
     if most([shape.hides_the_middle for shape in voters]):
         return kinds | {path: "inverted" for path, shape in drawn.items() if shape.is_open}
@@ -108,7 +108,7 @@ def _kinds(shapes: dict[Path, _Shape], uses: Sequence[Path]) -> dict[Path, MaskK
 
 
 def _alpha_kind(photos: Sequence[tuple[Path | None, Header]]) -> MaskKind:
-    """Undistorting or straightening a picture leaves a transparent rim, which is no outline either."""
+    """Undistorting or straightening a picture leaves a transparent rim, which is no silhouette either."""
     candidates = [(photo, header) for photo, header in photos if photo and header.alpha]
 
     def share(candidate: tuple[Path, Header]) -> float | None:

@@ -104,7 +104,7 @@ def load_picture(view: View, size: tuple[int, int], transfer: Transfer) -> Linea
         usable = (
             pixels[..., 3] if view.mask is None else resize((_mask(view, view.mask) > 0.5).astype(np.float32), size)
         )
-        masked &= view.mask is not None  # beside such a file, the alpha channel is still an outline
+        masked &= view.mask is not None  # beside such a file, the alpha channel is still a silhouette
         unusable = usable < 0.99
         if not masked:
             pixels[..., 3] = 1

@@ -59,7 +59,7 @@ def plane_of_pictures(
         return total / (len(eyes) * _EDGE_PIXELS)
 
     scores = np.array([agreement([offset, 0, 0]) for offset in offsets])
-    # An outline that is not covered agrees loosely on any plane through the object, so then only a sharp peak counts.
+    # An uncovered silhouette agrees loosely on any plane through the object, so then only a sharp peak counts.
     peak = _clear_peak(scores, sharp=not any(mask.any() for mask in covered))
     if peak is None:
         return None
