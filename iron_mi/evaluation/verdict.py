@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from iron_mi.fields.sdf import length
-from iron_mi.training.edits.concavities import unconstrained
+from iron_mi.training.edits.concavities import shows_shading, unconstrained
 from iron_mi.training.scene.observations import lines_of_sight, observe
 from iron_mi.training.scene.outliers import ViewErrors, point_errors
 from iron_mi.training.scene.scene import TrainingScene
@@ -20,8 +20,8 @@ POOR_ERROR, FAILED_ERROR = 0.18, 0.4
 POOR_UNCOVERED = 0.01
 POOR_LEFT_OUT, POOR_UNSEEN = 1 / 3, 0.2
 UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.05, 1.5, 0.1
-"""Concavities that no known point holds are unresolved if they are this share of the visible surface, and their median
-error is this many times that of the rest, and this high."""
+"""Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark or have a
+median error this many times that of the rest, and this high."""
 STILL_LIGHT = 0.25
 """Under a flash a point's brightness goes with cos θ to a power of a half or more; under a fixed light, to none."""
 NOTABLE_SHARE = 0.005
@@ -68,15 +68,17 @@ def judge(stage: SurfaceStage, errors: ViewErrors, unseen: dict[str, float]) -> 
 
 
 def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
-    """No silhouette shows a concavity, and the mean error hides it."""
+    """No silhouette shows a concavity, and the mean error hides it. So its texture or its shading must place it."""
     points, normals = _spread_points(stage.scene)
     errors = point_errors(stage.scene, stage.renderer, points, normals).cpu().numpy()
+    stage.anchors.measure()
     seen = np.isfinite(errors)
-    free = unconstrained(stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), stage.problem.points)
+    free = unconstrained(stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), stage.anchors.points)
     inside, rest = errors[seen & free], errors[seen & ~free]
     if len(inside) <= UNRESOLVED_SHARE * seen.sum() or not len(rest):
         return False
-    return bool(np.median(inside) > max(UNRESOLVED_FACTOR * np.median(rest), UNRESOLVED_ERROR))
+    is_light = shows_shading(stage.problem.model, points)[seen & free].mean() > 0.5
+    return bool(not is_light or np.median(inside) > max(UNRESOLVED_FACTOR * np.median(rest), UNRESOLVED_ERROR))
 
 
 def share_at_bounds(scene: TrainingScene) -> float:
@@ -96,7 +98,7 @@ def unseen_parts(scene: TrainingScene, up: np.ndarray) -> dict[str, float]:
         ~lines_of_sight(scene, points, normals).any(0),
         normals.new_tensor(up / np.linalg.norm(up)) @ normals,
     )
-    places = {"underside": rising < -0.5, "sides and hollows": rising.abs() <= 0.5, "upward faces": rising > 0.5}
+    places = {"underside": rising < -0.5, "sides and concavities": rising.abs() <= 0.5, "upward faces": rising > 0.5}
     shares = {name: (unseen & place).float().mean().item() for name, place in places.items()}
     return {name: share for name, share in shares.items() if share > NOTABLE_SHARE}
 

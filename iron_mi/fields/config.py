@@ -12,7 +12,7 @@ class FieldConfig:
     """Multi-resolution grids, or the paper's large MLPs (which ignore the rest)."""
     sdf_levels: tuple[int, ...] = (8, 16, 32, 64, 128, 256)
     """Cells across the bounds at each level of the SDF's grid."""
-    sdf_rows: int = 1 << 22
+    sdf_rows: int = 1 << 25
     """A level with more nodes than this is hashed into this many. A power of two."""
     material_levels: tuple[int, ...] = (16, 48, 128, 256, 600)
     material_rows: int = 1 << 21

@@ -10,6 +10,7 @@ from typing import Protocol
 
 from iron_mi.errors import FitError
 from iron_mi.training.edits.hull_restoration import HullRestoration
+from iron_mi.training.edits.snapping import Snapping
 from iron_mi.training.edits.stereo_carving import StereoCarving
 from iron_mi.training.init.materials import initialise_materials
 from iron_mi.training.optim.optimiser import Optimiser
@@ -40,6 +41,9 @@ class Schedule:
     """The last has the best normals, and keeps the colours."""
     outliers: tuple[float, ...] = 0.2, 0.6, 1.1, 1.5
     stereo: tuple[float, ...] = 0.0, 0.4
+    anchors: tuple[float, ...] = 1.0, 1.15, 1.45
+    snaps: tuple[float, ...] = 1.0, 1.45
+    """Among the times of the anchors."""
 
 
 WITHOUT_HULL = Schedule(materials=(0.25, 1.0, 1.3), stereo=(0.0, 0.5))
@@ -176,13 +180,20 @@ class Trainer:
         def is_due(times: tuple[float, ...]) -> bool:
             return any(position.scheduled < moment <= now for moment in times)
 
+        stereo = self.settings.volume.stereo_blocks
+        # Anchors are not saved, so a resumed fit measures them at once.
+        if isinstance(stage, SurfaceStage) and stereo and (is_due(schedule.anchors) or stage.anchors.sweep is None):
+            stage.follow_surface()
+            sweep = stage.anchors.measure()
+            if is_due(schedule.snaps) and Snapping(sweep, everywhere=position.step == 0).apply(scene, self.optimiser):
+                stage.follow_surface()
         if is_due(schedule.materials):
             scene.update_proxy()
             initialise_materials(scene, reset_colours=position.scheduled < 1)
         if self.settings.reject_outliers and is_due(schedule.outliers):
             self.problem.trusted.copy_(~stage.view_errors().outliers())
         if position.stage == 0 and is_due(schedule.stereo):
-            StereoCarving(self.settings.volume.stereo_blocks).apply(scene, self.optimiser)
+            StereoCarving(stereo).apply(scene, self.optimiser)
             stage.follow_surface()
         position.scheduled = now
 

@@ -53,13 +53,13 @@ def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_poin
     z, y, x = (torch.cartesian_prod(*[torch.arange(66.0)] * 3).T - 0.5) / 32 - 1
     model.sdf.grid.table.data[: 66**3, 0] = 32 * 0.25 * (z > 0) * (1 - (x * x + y * y) / 0.4**2).relu()
     scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
-    vertices = torch.tensor(scene.shapes()[0].arrays()[0].T, dtype=torch.float32, device=model.device)
-    floor_and_back = vertices.new_tensor([[0, 0, 0.25], [0, 0, -0.5]]).T
+    known = scene.shapes()[0].arrays()[0][: None if held_by_points else 0]
+    floor_and_back = torch.tensor([[0, 0, 0.25], [0, 0, -0.5]], device=model.device).T
     before = model.sdf.distance(floor_and_back).detach()
 
-    concavities = Concavities(model, vertices if held_by_points else vertices[:, :0], Memory())
+    concavities = Concavities(model, Memory())
     ask_for_steeper_normals(concavities, scene)
-    assert concavities.move(scene, 0.02, torch.zeros_like(model.sdf.grid.table)) != (held_by_points or dark)
+    assert concavities.move(scene, 0.02, torch.zeros_like(model.sdf.grid.table), known) != (held_by_points or dark)
     floor, back = (model.sdf.distance(floor_and_back) - before).tolist()
     assert floor == 0 if held_by_points or dark else 0.002 < floor < 0.012
     assert back == 0
@@ -75,7 +75,7 @@ def test_a_bowl_deepens_no_further_than_its_wall_allows(variant, wall, least, mo
     fit_to_lattice(model.sdf, sample_field(bowl, model.device, 128))
     scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
     floor = torch.tensor([[0], [0], [0.5 - wall / 2]], device=model.device)
-    before, concavities = model.sdf.distance(floor).item(), Concavities(model, floor[:, :0], Memory())
+    before, concavities = model.sdf.distance(floor).item(), Concavities(model, Memory())
     ask_for_steeper_normals(concavities, scene)
-    assert concavities.move(scene, 0.3, torch.zeros_like(model.sdf.grid.table))
+    assert concavities.move(scene, 0.3, torch.zeros_like(model.sdf.grid.table), np.zeros((0, 3)))
     assert least < model.sdf.distance(floor).item() - before < most

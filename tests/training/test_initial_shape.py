@@ -45,16 +45,15 @@ def ball(radius, centre=(0, 0, 0)):
     return lambda points: (points - points.new_tensor(centre)[:, None]).norm(dim=0) - radius
 
 
-def test_a_deep_concavity_is_kept_and_a_shallow_dent_is_not(variant):
+def test_a_concavity_with_evidence_is_kept_and_one_without_is_filled_as_a_shallow_dent_is(variant):
     def explored(points):
-        return torch.maximum(ball(0.485)(points), -ball(0.2, (0, 0, 0.5))(points))
+        pits = torch.minimum(ball(0.2, (0, 0, 0.5))(points), ball(0.2, (0, 0, -0.5))(points))
+        return torch.maximum(ball(0.492)(points), -pits)
 
-    hull = sample_field(ball(0.5), torch_device(), 128)
-    kept = keep_concavities(
-        hull, sample_field(explored, torch_device(), 128), hull.corner[:, :0], 0.035, lambda points: points[2] > 0
-    ).values
-    assert kept[64, 64, 64 + 23] > 0
-    assert kept[64, 64, 32] == hull.values[64, 64, 32]
+    hull, floors = sample_field(ball(0.5), torch_device(), 128), np.array([[0, 0, 0.3], [0, 0, -0.3]]).repeat(2, 0)
+    kept = keep_concavities(hull, sample_field(explored, torch_device(), 128), floors, np.array([1, 0, 0.3, 0])).values
+    assert kept[64, 64, 64 + 23] > 0 > kept[64, 64, 64 - 23]
+    assert kept[64, 32, 64] == hull.values[64, 32, 64]
 
 
 def test_a_shape_that_goes_through_the_floor_leaves_nothing_in_a_hashed_level(variant):

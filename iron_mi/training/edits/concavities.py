@@ -27,9 +27,8 @@ from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import Memory
 from iron_mi.training.edits.base import ShapeEdit
 from iron_mi.training.scene.levels import FINE_CELLS, level_within
-from iron_mi.training.scene.scene import TrainingScene
-
-MAX_FACES = 1 << 19
+from iron_mi.training.scene.proxy import Proxy, rays
+from iron_mi.training.scene.scene import MAX_FACES, TrainingScene
 
 # Which vertices move
 TANGENTS, CLEARANCE = 6, 0.01
@@ -58,19 +57,12 @@ MOVE_REACH = 0.12
 """How far from the surface a move fades out."""
 THINNEST_WALL = 0.015
 """What a move, with its momentum, must leave of a wall: one cell. A hole would not close again."""
-WALL_OFFSET = 0.001
-"""How far under the mesh the ray that measures a wall starts, to miss its own face."""
-
-
-def _rays(origins: np.ndarray, directions: np.ndarray) -> mi.Ray3f:
-    rows = [mi.Float(np.ascontiguousarray(row, np.float32)) for row in (*origins.T, *directions.T)]
-    return mi.Ray3f(mi.Point3f(*rows[:3]), mi.Vector3f(*rows[3:]))
 
 
 def in_concavity(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
     """Where every tangent line meets the object again, so that no silhouette can show the surface."""
-    rays = _rays(points, normals)
-    origin, frame, blocked = rays.o, mi.Frame3f(rays.d), mi.Bool(True)
+    outwards = rays(points, normals)
+    origin, frame, blocked = outwards.o, mi.Frame3f(outwards.d), mi.Bool(True)
     for angle in np.linspace(0, np.pi, TANGENTS, endpoint=False).tolist():
         tangent = frame.to_world(mi.Vector3f(dr.cos(angle), dr.sin(angle), 0))
         ahead = scene.ray_test(mi.Ray3f(origin, tangent), False, blocked)
@@ -78,18 +70,16 @@ def in_concavity(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np
     return np.array(blocked)
 
 
-def unconstrained(scene: mi.Scene, vertices: np.ndarray, normals: np.ndarray, known: Tensor) -> np.ndarray:
-    """Which vertices lie in a concavity, and far from all 3×N `known` points."""
+def unconstrained(scene: mi.Scene, vertices: np.ndarray, normals: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Which vertices lie in a concavity, and far from all N×3 `known` points."""
     free = in_concavity(scene, vertices + CLEARANCE * normals, normals)
-    free[free] = np.isinf(KDTree(known.T.cpu().numpy()).query(vertices[free], distance_upper_bound=POINT_REACH)[0])
+    free[free] = np.isinf(KDTree(known).query(vertices[free], distance_upper_bound=POINT_REACH)[0])
     return free
 
 
-def wall_thickness(scene: mi.Scene, points: np.ndarray, normals: np.ndarray, moving: np.ndarray) -> np.ndarray:
-    """How far below each point the object's other side lies. Infinite behind a lump, whose faces are all `moving`."""
-    hit = scene.ray_intersect_preliminary(_rays(points - WALL_OFFSET * normals, -normals))
-    depth, face = np.array(hit.t), np.array(dr.select(hit.is_valid(), hit.prim_index, 0))
-    return np.where(moving[face], np.inf, depth)
+def shows_shading(model: Model, points: Tensor) -> np.ndarray:
+    """Which of 3×N points are light enough for their shading to give their normals."""
+    return (in_chunks(model.off_specular, points).amax(0) > DARKEST).cpu().numpy()
 
 
 def integrate(vertices: np.ndarray, faces: np.ndarray, free: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -139,18 +129,18 @@ def spread(sdf: GridSDF, vertices: np.ndarray, heights: np.ndarray) -> Tensor:
 class ConcavityMove(ShapeEdit):
     concavities: Concavities
     tilt: float
+    known: np.ndarray
 
     def edit(self, scene: TrainingScene, sdf: GridSDF) -> bool:
-        return self.concavities.move(scene.mitsuba, self.tilt, scene.problem.concavity_velocity)
+        return self.concavities.move(scene.mitsuba, self.tilt, scene.problem.concavity_velocity, self.known)
 
 
 class Concavities:
     """Sums the loss's gradient in the normals over the proxy mesh, and turns that into a move."""
 
-    def __init__(self, model: Model, points: Tensor, memory: Memory) -> None:
-        """`points`, 3×N, are known to lie on the surface."""
-        self.model, self.points = model, points
-        self.gradients = memory.share(points.new_zeros(MAX_FACES, 4))
+    def __init__(self, model: Model, memory: Memory) -> None:
+        self.model = model
+        self.gradients = memory.share(torch.zeros(MAX_FACES, 4, device=model.device))
         """For each face, the sum of the gradients that reached its normals."""
 
     def accumulate(self, shaded: ShadedPoints) -> None:
@@ -164,27 +154,20 @@ class Concavities:
     def forget(self) -> None:
         self.gradients.tensor.zero_()
 
-    @torch.no_grad()
-    def _is_light(self, vertices: np.ndarray) -> np.ndarray:
-        points, model = self.gradients.tensor.new_tensor(vertices.T), self.model
-        colours = in_chunks(model.off_specular, points)
-        return (colours.amax(0) > DARKEST).cpu().numpy()
-
-    def move(self, scene: mi.Scene, tilt: float, velocity: Tensor) -> bool:
+    def move(self, scene: mi.Scene, tilt: float, velocity: Tensor, known: np.ndarray) -> bool:
         """Move the concavities of the scene's proxy mesh, if it has any, by the gradients since `forget`.
 
         Normals turn by `tilt` radians where the gradients all agree and are of the usual size. `velocity` holds the
-        last change of the SDF's table.
+        last change of the SDF's table, and the surface stays near the N×3 `known` points.
         """
-        vertices, normals, faces = scene.shapes()[0].arrays()
-        free = unconstrained(scene, vertices, normals, self.points)
+        mesh = Proxy(scene)
+        vertices, faces = mesh.vertices, mesh.faces
+        free = unconstrained(scene, vertices, mesh.normals, known)
         if free.any():
-            free[free] = self._is_light(vertices[free])
+            free[free] = shows_shading(self.model, velocity.new_tensor(vertices[free].T))
         if free.sum() < MIN_VERTICES or len(faces) > MAX_FACES:
             return False
-        ring = csr_array((np.ones(faces.size), (faces.ravel(), np.roll(faces, 1, 1).ravel())))
-        for _ in range(MARGIN_RINGS):
-            free |= ring @ free > 0
+        free = mesh.smoothed(free, MARGIN_RINGS) > 0
         chosen = free[faces].any(1)
         faces, slopes = faces[chosen], self.gradients.tensor[: len(faces), :3].cpu().numpy()[chosen].astype(float)
         size = np.linalg.norm(slopes, axis=1)
@@ -192,12 +175,11 @@ class Concavities:
             return False
         capped = np.minimum(size, GRADIENT_CLIP * size[size > 0].mean())
         slopes *= (tilt * capped / capped.sum() / (size + 1e-30))[:, None]
-        heights = integrate(vertices, faces, free, slopes)
-        for _ in range(SMOOTHING_RINGS):
-            heights = ring @ heights / ring.sum(1) * free
+        heights = mesh.smoothed(integrate(vertices, faces, free, slopes), SMOOTHING_RINGS) * free
         length = np.quantile(np.abs(heights[free]), MOVE_QUANTILE)
         heights *= LONGEST_MOVE / max(length, LONGEST_MOVE)
-        spare = wall_thickness(scene, vertices[free], normals[free], chosen) - THINNEST_WALL
+        thickness, behind = mesh.walls(free)
+        spare = np.where(chosen[behind], np.inf, thickness - THINNEST_WALL)  # a lump's other side moves too
         heights[free] = np.maximum(heights[free], (MOMENTUM - 1) * spare.clip(0))
         sdf = self.model.sdf
         assert isinstance(sdf, GridSDF)

@@ -47,6 +47,11 @@ def leaving_hull(shaded: ShadedPoints, outside: mi.Float, slack: mi.Float, black
     return (dr.clip(outside - slack, 0, FULL_PUSH) - sunk) * _outwards(shaded)
 
 
+def leaving_anchors(shaded: ShadedPoints, height: mi.Float) -> mi.Float:
+    """Pulls the surface to where stereo found it. Faint texture holds it far less than a flaw in the shading pushes."""
+    return dr.clip(height, -FULL_PUSH, FULL_PUSH) * _outwards(shaded)
+
+
 def _outwards(shaded: ShadedPoints) -> mi.Float:
     """Zero, with the gradient of how far the surface moves out."""
     return dr.dot(dr.detach(shaded.shading.normal), shaded.point - dr.detach(shaded.point))

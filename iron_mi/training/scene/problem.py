@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from iron_mi.fields.coat import HEAD_ON_REFLECTANCE
 from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.lattice import Lattice
 from iron_mi.fields.model import Model
@@ -117,9 +118,10 @@ class Problem(nn.Module):
 
     @property
     def black(self) -> float:
-        """The off-specular colour below which shading is lost in noise and quantisation."""
+        """The off-specular colour below which shading is lost in noise, or in what the surface mirrors of the room."""
         pixel = BLACK_PIXEL + NOISE_DEVIATIONS * self.evidence.noise
-        return pixel * math.pi * self.distance**2 / self.model.lighting.intensity.item()
+        faintest = pixel * math.pi * self.distance**2 / self.model.lighting.intensity.item()
+        return max(faintest, HEAD_ON_REFLECTANCE * (not self.background.is_black))
 
     @torch.no_grad()
     def cells_showing(self, points: Tensor) -> Tensor:

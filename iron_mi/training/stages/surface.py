@@ -29,6 +29,7 @@ from iron_mi.training.scene.scene import Batch, TileRenderer, TrainingScene
 from iron_mi.training.schedules import Span, between
 from iron_mi.training.stages.base import BACKGROUND_RATE, MLP_RATE, DescentOptions, Stage
 from iron_mi.training.stages.probes import IN_THIN_PART, NEAR, PROBE_WORTH, paired, pick, share_of
+from iron_mi.training.stereo.anchors import Anchors
 
 # Learning rates
 LIGHT_RATES = LearningRates(power=4e-3, specular=5e-3, albedo_scale=5e-3, support=1e-2)
@@ -68,6 +69,8 @@ NEAR_PAIRS, FAR_PAIRS = (1, 0.02), (8, 0.06)
 """In samples and in space, how far apart points are compared for their normals, and for their BRDF."""
 CREASE = 0.05
 """A change of the normal beyond this counts linearly, so that real edges survive."""
+ANCHOR_STIFFNESS = 25
+"""Per unit of distance. In a good fit, shading then decides the waves that are shorter than about 80 pixels."""
 HULL_SLACK = 1.2
 """In pixels, how far outside the visual hull the surface may lie for free."""
 
@@ -118,6 +121,7 @@ class Weights(NamedTuple):
     vanishing_diffuse: float
     partial_metal: float
     gamma_offset: float
+    anchors: float
     hull_slack: float
     black: float
     hull: float = 100.0
@@ -139,9 +143,8 @@ class SurfaceStage(Stage):
         self.tile_losses = TileLosses(options.tile_pixels, options.pyramid_levels, memory, device)
         self.weights = Uniforms(memory, Weights, device)
         self.hull = hull and memory.share(hull.values.contiguous())
-        self.concavities = Concavities(
-            problem.model, torch.cat([problem.points, problem.free_points.points], 1), memory
-        )
+        self.concavities = Concavities(problem.model, memory)
+        self.anchors = Anchors(scene)
         scene.open_levels()
         self.follow_surface()
         self.covered = problem.cells_showing(self.vertices)
@@ -189,15 +192,18 @@ class SurfaceStage(Stage):
             far = random_pairs(shaded, bits >> 16, batch.tiles.side, *FAR_PAIRS)
             log_scale = spread(scene.shape.bridge.fields.scalars(), 0, shaded.active, lanes)[0]
             cost = weights.eikonal * shape.eikonal(slope)
-            cost += weights.smoothness * shape.bending(normal, near, CREASE)
+            anchored = self.anchors.read(shaded)
+            cost += weights.smoothness * anchored.scarcity * shape.bending(normal, near, CREASE)
             cost += weights.brdf_variation * material.brdf_variation(brdf, far)
             cost += weights.albedo_range * material.albedo_range(brdf, log_scale)
             cost += weights.vanishing_diffuse * material.vanishing_diffuse(brdf)
             cost += weights.partial_metal * material.partial_metal(brdf)
+            cost += weights.anchors * shape.leaving_anchors(shaded, anchored.height)
             if hull is not None:
                 black = (dr.max(material.detached_colour(brdf)) < weights.black) & (brdf.metallic < 0.5)
                 outside = interpolate(mi.Float(hull.values), dr.detach(shaded.point))
-                cost += weights.hull * shape.leaving_hull(shaded, outside, weights.hull_slack, black)
+                leaving = shape.leaving_hull(shaded, outside, weights.hull_slack, black)
+                cost += weights.hull * (1 - anchored.confidence) * leaving
             terms.append(dr.select(shaded.active, cost, 0) / batch.tiles.size)
 
         # On probes, which also reach what no photograph shows
@@ -230,7 +236,8 @@ class SurfaceStage(Stage):
         weights = Weights(
             ssim=options.ssim * mismatch**2,
             eikonal=options.eikonal * mismatch,
-            smoothness=options.smoothness * mismatch,
+            smoothness=options.smoothness * mismatch * max(mismatch, 1) ** 2,
+            anchors=ANCHOR_STIFFNESS * mismatch**2,
             brdf_variation=0.35 * materials * mismatch,  # once more, since a close fit shows faint highlights
             albedo_range=0.1 * materials,
             vanishing_diffuse=0.5 * materials,
@@ -247,6 +254,7 @@ class SurfaceStage(Stage):
             raise FitError("the surface vanished")
         self.vertices = self.scene.shape.unit_vertices
         self.concavities.forget()
+        self.anchors.assign()
 
     def view_errors(self) -> ViewErrors:
         tiling = Tiling.filtered(SCORED_PIXELS, self.options.pixel_filter, self.scene.memory, self.vertices.device)
@@ -281,7 +289,7 @@ class SurfaceStage(Stage):
         options, moved = self.options, False
         if progress < options.concavity_share:
             tilt = CONCAVITY_TILT * (1 - progress / options.concavity_share) ** CONCAVITY_FADE
-            moved = ConcavityMove(self.concavities, tilt).apply(self.scene, self.optimiser)
+            moved = ConcavityMove(self.concavities, tilt, self.anchors.points).apply(self.scene, self.optimiser)
         slowing = options.shape_rate[0] / between(options.shape_rate, progress)
         if moved or turn % int(slowing**PROXY_POWER) == 0:
             self.follow_surface()

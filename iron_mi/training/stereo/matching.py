@@ -14,19 +14,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, max_pool2d, normalize, pad
 
-from iron_mi.capture.threads import in_threads
 from iron_mi.plugins.crossing import from_torch, to_torch
 from iron_mi.training.scene.scene import TrainingScene
 from iron_mi.training.stereo.plane_sweep import BLOCK, Blocks, Neighbour, sweep
 from iron_mi.training.stereo.sightlines import Sightlines
-from iron_mi.training.stereo.textures import UNIT, texture_of
+from iron_mi.training.stereo.textures import UNIT
+from iron_mi.training.stereo.views import TexturedViews
 
 NEIGHBOURS, MIN_ANGLE = 4, 7
 """The views that each is matched with, and in degrees how far they must be from it to give a depth."""
 DISPARITY, STEPS = 0.65, (1.5, 3.5)
 """How many pixels a neighbour's picture moves from one depth to the next, and that step's limits in pixels."""
-DEPTHS_IN_FRONT, MARGIN, MIN_BLOCKS = 8, 24, 25
-"""Steps tried before the present surface, pixels kept round the object, and blocks worth a sweep."""
+DEPTHS_IN_FRONT, MIN_BLOCKS = 8, 25
+"""Steps tried before the present surface, and blocks worth a sweep."""
 MIN_TEXTURE = 0.25
 """Of full contrast, what a block needs on average to be matched."""
 COSINES = 0.25, 0.96
@@ -41,20 +41,9 @@ class Stereo:
     def __init__(self, scene: TrainingScene) -> None:
         self.scene, problem = scene.mitsuba, scene.problem
         self.floor, self.matched = problem.model.sdf.floor, problem.stereo_points
-        self.footprint, self.views = problem.footprint, problem.trusted.nonzero().flatten()
-        self.eyes, unit = problem.rig.poses()[1][self.views], problem.rig.projections()[self.views]
-        size = problem.pixels.size.T[self.views]
-        self.cameras = torch.cat([(unit[:, :2] + unit[:, 2:]) * size[..., None] / 2, unit[:, 2:]], 1)
-        """V×3×4, to the textures' pixels."""
-        vertices = scene.shape.unit_vertices
-        image = self.cameras @ pad(vertices[:, :: vertices.shape[1] // 2000 + 1], (0, 0, 0, 1), value=1)
-        pixels = (image[:, :2] / image[:, 2:].clamp(min=1e-3)).clamp(0, 1 << 20).long()
-        low = torch.minimum(pixels.amin(2) - MARGIN, size - 2 * MARGIN).clamp(min=0)
-        high = torch.minimum(pixels.amax(2) + MARGIN, size)
-        self.cameras[:, :2] -= low[..., None] * self.cameras[:, 2:]
-        images = [problem.pixels.photographs.image(problem.pixels.views[view]) for view in self.views.tolist()]
-        crops = list(zip(images, low.tolist(), high.tolist(), strict=True))
-        self.textures = [texture.to(unit.device) for texture in in_threads(lambda crop: texture_of(*crop), crops)]
+        views = TexturedViews(problem, scene.shape.unit_vertices)
+        self.footprint, self.views = problem.footprint, views.numbers
+        self.eyes, self.cameras, self.textures = views.eyes(), views.cameras(), views.textures
         towards = normalize(self.eyes, dim=1)
         self.angles = (towards @ towards.T).clamp(-1, 1).acos()
 

@@ -1,0 +1,98 @@
+"""Moving the surface at once to where its texture lies, and smoothing what few photographs show.
+
+Descent would take long. In a thin wall it could not do it at all: the SDF's quick, coarse levels only swell or shrink
+both sides together.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from iron_mi.fields.lattice import in_chunks, sample_field, value_at
+from iron_mi.fields.sdf import GridSDF
+from iron_mi.training.edits.base import ShapeEdit
+from iron_mi.training.scene.levels import place_of
+from iron_mi.training.scene.proxy import Proxy
+from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.stereo.surface_sweep import RINGS, Sweep
+
+UNMATCHED_WEIGHT = 0.05
+"""Of staying in place, beside a full confidence. So a move fades out beyond the matches."""
+SCARCE = 1.5, 3.0
+"""The scarcity of views from which the surface is faired, and at which it is so in full."""
+FAIRING_RINGS, FAIRING_PIXELS = 64, 2
+"""How far fairing reaches, and how far it may move a vertex."""
+WALL_CELLS = 1.3
+"""Of the proxy mesh, what a move leaves of a wall. A thinner one would have holes."""
+BAND_CELLS = 3
+"""How far past the old and the new surface the SDF is rewritten: the width of its spline."""
+
+
+@dataclass
+class Snapping(ShapeEdit):
+    sweep: Sweep
+    everywhere: bool
+    """Otherwise what many photographs show stays, since descent has placed it better by now."""
+
+    def edit(self, scene: TrainingScene, sdf: GridSDF) -> bool:
+        if sdf.mlp is not None or sdf.grid.layout[-1, -1] >= 0:  # hashed, as earlier releases had it
+            return False
+        problem, (mesh, heights, confidence, _) = scene.problem, self.sweep
+        heights = mesh.smoothed(heights * confidence, RINGS) / (mesh.smoothed(confidence, RINGS) + UNMATCHED_WEIGHT)
+        if (hull := problem.evidence.hull) is not None:
+            moved = hull.values.new_tensor(mesh.vertices + heights[:, None] * mesh.normals).T
+            heights -= mesh.smoothed(value_at(hull.values, moved).relu().cpu().numpy() * (1 - confidence), RINGS)
+        scarcity = self.sweep.scarcity()
+        scarce, limit = np.interp(scarcity, SCARCE, (0, 1)), FAIRING_PIXELS * problem.footprint
+        # Estimated silhouettes leave a hull as bumpy as their edges are.
+        bumpy = (1 - mesh.smoothed(confidence, RINGS)) * (self.everywhere and problem.evidence.rim > 0)
+        smoothing = np.maximum(scarce, bumpy) * fairing(mesh, heights).clip(-limit, limit)
+        heights = heights * np.maximum(scarce, self.everywhere) + smoothing
+        displace(sdf, mesh, keep_walls(mesh, heights, WALL_CELLS * 2 / scene.shape.resolution, scarcity))
+        return True
+
+
+def fairing(mesh: Proxy, heights: np.ndarray) -> np.ndarray:
+    """What to add to the heights to smooth the surface that they give, without shrinking it."""
+    points = (mesh.vertices + heights[:, None] * mesh.normals).astype(np.float32)
+    flattening = ((mesh.smoothed(points, FAIRING_RINGS) - points) * mesh.normals).sum(1)
+    return flattening - mesh.smoothed(flattening, FAIRING_RINGS)
+
+
+def keep_walls(mesh: Proxy, heights: np.ndarray, thinnest: float, freedom: np.ndarray) -> np.ndarray:
+    """The heights, raised where they would leave a wall thinner than `thinnest` and than it is.
+
+    Its two sides give way in proportion to their `freedom`.
+    """
+    thickness, face = mesh.walls(np.arange(len(heights)))
+    behind = mesh.faces[face]
+    share = freedom / (freedom + freedom[behind].mean(1))
+    for _ in range(3):  # smoothing spreads what is added, which each round partly makes up for
+        lacking = (thinnest - thickness).clip(max=0) - heights - heights[behind].mean(1)
+        heights = heights + mesh.smoothed(lacking.clip(0) * share, 2)
+    return heights
+
+
+@torch.no_grad()
+def displace(sdf: GridSDF, mesh: Proxy, heights: np.ndarray) -> None:
+    """Move the zero set, `mesh`, by `heights` along its normals, with the finest level.
+
+    Each node takes the old value from where the nearest moved vertices came, so the two sides of a wall move apart.
+    """
+    grid, moves = sdf.grid, heights[:, None] * mesh.normals
+    cells, inwards, outwards = grid.resolutions[-1], max(-heights.min(), 0), max(heights.max(), 0)
+    band = BAND_CELLS * 2 / cells
+    values = sample_field(sdf.distance, grid.table.device, cells, band=band).values
+    nodes = ((values > -band - inwards) & (values < band + outwards)).nonzero().T
+    places = place_of(nodes, cells).cpu().numpy().T
+    apart, nearest = KDTree(mesh.vertices + moves).query(places, 3, eps=2, workers=torch.get_num_threads())
+    weights = 1 / (apart + 1e-6)
+    origins = places - np.einsum("nk,nki->ni", weights / weights.sum(1, keepdims=True), moves[nearest])
+    wanted = in_chunks(sdf.uncut_distance, values.new_tensor(origins.T))
+    for _ in range(2):  # a spline blurs its coefficients, which the second round mostly undoes
+        missing = wanted - in_chunks(sdf.uncut_distance, place_of(nodes, cells))
+        grid.table[:, 0].index_add_(0, grid.rows(len(grid.resolutions) - 1, nodes), missing * (cells / 2))

@@ -1,0 +1,50 @@
+"""The proxy mesh as arrays, for work on the surface as a whole."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import drjit as dr
+import mitsuba as mi
+import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array
+
+WALL_OFFSET = 0.001
+"""How far under the mesh the ray that measures a wall starts, to miss its own face."""
+
+
+def rays(origins: np.ndarray, directions: np.ndarray) -> mi.Ray3f:
+    rows = [mi.Float(np.ascontiguousarray(row, np.float32)) for row in (*origins.T, *directions.T)]
+    return mi.Ray3f(mi.Point3f(*rows[:3]), mi.Vector3f(*rows[3:]))
+
+
+class Proxy:
+    """Of a scene's first shape, as it is now."""
+
+    def __init__(self, scene: mi.Scene) -> None:
+        self.scene = scene
+        self.vertices, self.normals, self.faces = scene.shapes()[0].arrays()
+        """Each N×3."""
+
+    @property
+    def edge_length(self) -> float:
+        return float(np.linalg.norm(np.subtract(*self.vertices[self.faces[:, :2].T]), axis=1).mean())
+
+    @cached_property
+    def _averaging(self) -> csr_array:
+        count, edges = len(self.vertices), (self.faces.ravel(), np.roll(self.faces, 1, 1).ravel())
+        ring = csr_array((np.ones(self.faces.size, np.float32), edges), (count, count))
+        ring += eye_array(count, dtype=np.float32)
+        return diags_array(1 / ring.sum(1)) @ ring
+
+    def smoothed(self, values: np.ndarray, rings: int) -> np.ndarray:
+        """N or N×K values, averaged over each vertex's neighbours so many times."""
+        for _ in range(rings):
+            values = self._averaging @ values
+        return values
+
+    def walls(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far below some vertices the object's other side lies, and the face there."""
+        points, normals = self.vertices[chosen], self.normals[chosen]
+        hit = self.scene.ray_intersect_preliminary(rays(points - WALL_OFFSET * normals, -normals))
+        return np.array(hit.t) + WALL_OFFSET, np.array(dr.select(hit.is_valid(), hit.prim_index, 0))

@@ -1,0 +1,105 @@
+from types import SimpleNamespace
+
+import mitsuba as mi
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter, map_coordinates
+
+from iron_mi.backend import torch_device
+from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.lattice import sample_field
+from iron_mi.fields.model import Model
+from iron_mi.plugins.handles import shape_dict
+from iron_mi.rendering import turntable
+from iron_mi.training.edits.snapping import displace, fairing, keep_walls
+from iron_mi.training.init.shape import fit_to_lattice
+from iron_mi.training.scene.proxy import Proxy
+from iron_mi.training.stereo.surface_sweep import peaks, sweep_surface
+from iron_mi.training.stereo.textures import texture_of
+
+SIDE = 256
+CAMERAS = turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 18, SIDE)
+PIXEL = np.linalg.norm(CAMERAS[0].camera_to_world[:3, 3]) / CAMERAS[0].K[0, 0]
+
+
+def proxy_of(distance=None, resolution=96):
+    """Without a distance, the ball of radius 0.5."""
+    model = Model(FieldConfig(sdf_levels=(64, 128), material_levels=(4,))).to(torch_device())
+    if distance is not None:
+        fit_to_lattice(model.sdf, sample_field(distance, model.device, 128))
+    shape = shape_dict(model, resolution=resolution, material_resolution=4)
+    return Proxy(mi.load_dict({"type": "scene", "object": shape}))
+
+
+def views_of_ball(radius, contrast):
+    """Under a flash of another strength in each, with 3% of noise."""
+    rng, textures, matrices = np.random.default_rng(0), [], []
+    grain = gaussian_filter(rng.normal(size=(128,) * 3), 1.2)
+    for camera in CAMERAS:
+        matrices.append(camera.K @ np.linalg.inv(camera.camera_to_world)[:3])
+        eye, (y, x) = camera.camera_to_world[:3, 3], np.indices((SIDE, SIDE)) + 0.5
+        rays = np.dstack([x, y, np.ones_like(x)]) @ np.linalg.inv(matrices[-1][:, :3]).T
+        rays /= np.linalg.norm(rays, axis=2, keepdims=True)
+        half_chord = np.sqrt((np.square(rays @ eye) - eye @ eye + radius**2).clip(0))
+        points = eye - rays * (rays @ eye + half_chord)[..., None]
+        albedo = 1 + contrast / grain.std() * map_coordinates(grain, 64 + 100 * points.transpose(2, 0, 1), order=1)
+        picture = rng.uniform(0.3, 0.9) * albedo * half_chord * rng.normal(1, 0.03, x.shape)
+        textures.append(texture_of(np.dstack([picture] * 3 + [np.ones_like(x)]), (0, 0), (SIDE, SIDE)))
+    cameras, eyes = (
+        torch.tensor(np.array(rows), dtype=torch.float32, device=torch_device())
+        for rows in (matrices, [camera.camera_to_world[:3, 3] for camera in CAMERAS])
+    )
+    return SimpleNamespace(textures=textures, cameras=lambda: cameras, eyes=lambda: eyes)
+
+
+@pytest.mark.parametrize("pixels", [-4.4, 2.5])
+def test_a_texture_as_faint_as_the_noise_places_the_surface_within_half_a_pixel(variant, pixels):
+    mesh = proxy_of()
+    sweep = sweep_surface(mesh, views_of_ball(0.5 + pixels * PIXEL, 0.03), PIXEL)
+    belt = abs(mesh.normals[:, 1] - 0.2) < 0.3
+    assert sweep.confidence[belt].mean() > 0.5
+    assert np.median(abs(sweep.heights[belt] / PIXEL - pixels)) < 0.5
+    assert sweep.views[mesh.normals[:, 1] < -0.99].max() < 0.1 < sweep.views[belt].min()
+
+
+def test_noise_and_shading_alone_match_next_to_nothing(variant):
+    assert sweep_surface(proxy_of(), views_of_ball(0.5, 0), PIXEL).confidence.mean() < 0.002
+
+
+def test_a_peak_counts_unless_it_has_a_rival_or_lies_beyond_reach():
+    def bump(at):
+        return (-((torch.arange(-10.0, 11) - at) ** 2) / 8).exp()
+
+    places, confidence = peaks(2 * torch.stack([bump(2.3), bump(-5) + 0.9 * bump(5), 0.6 * bump(0) + bump(11)]))
+    assert confidence.tolist() == pytest.approx([1, 0, 0], abs=0.03)
+    assert places[0] == pytest.approx(2.3, abs=0.05)
+
+
+def shell(points):
+    """From 0.47 to 0.53, and open, or its inside would count as a void."""
+    return torch.maximum((points.norm(dim=0) - 0.5).abs() - 0.03, -points[2])
+
+
+def test_the_sides_of_a_wall_move_apart_even_past_its_middle(variant):
+    mesh = proxy_of(shell)
+    outer = np.linalg.norm(mesh.vertices, axis=1) > 0.5
+    displace(sdf := mesh.scene.shapes()[0].model.sdf, mesh, np.where(outer, -0.04, 0.02))
+    depths = torch.tensor([0.44, 0.45, 0.47, 0.49, 0.5], device=torch_device())
+    found = sdf.distance(torch.stack([0 * depths, 0 * depths, depths]))
+    assert found[[0, 1, 3, 4]].tolist() == pytest.approx([0.01, 0, 0, 0.01], abs=0.002)
+    assert found[2] < -0.01
+
+
+@pytest.mark.parametrize(("thinnest", "left"), [(0.01, 0.02), (0.04, 0.04), (0.1, 0.06)])
+def test_a_move_leaves_a_wall_its_least_thickness(variant, thinnest, left):
+    mesh = proxy_of(shell)
+    heights = keep_walls(mesh, np.full(len(mesh.vertices), -0.02), thinnest, np.ones(len(mesh.vertices)))
+    assert 0.06 + 2 * heights[mesh.vertices[:, 2] > 0.3] == pytest.approx(left, abs=0.003)
+
+
+def test_fairing_flattens_ripples_and_keeps_the_size(variant):
+    mesh = proxy_of()
+    ripples = 0.004 * np.sin(50 * mesh.vertices[:, 0])
+    left = (ripples + fairing(mesh, ripples))[abs(mesh.vertices[:, 0]) < 0.3]
+    assert left.std() < 0.1 * ripples.std() and abs(left.mean()) < 1e-4
