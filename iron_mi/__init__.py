@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from iron_mi.evaluation.scores import evaluate
     from iron_mi.fitting import fit
     from iron_mi.plugins.cameras import sensor_dict
-    from iron_mi.reconstruction import Reconstruction, load
+    from iron_mi.plugins.module_bsdf import bsdf_dict
+    from iron_mi.reconstruction import Reconstruction, from_modules, load
 
 __all__ = [
     "BackendError",
@@ -21,8 +22,10 @@ __all__ = [
     "InputError",
     "IronError",
     "Reconstruction",
+    "bsdf_dict",
     "evaluate",
     "fit",
+    "from_modules",
     "load",
     "read_capture",
     "sensor_dict",
@@ -35,8 +38,10 @@ _HOMES = {
     "evaluate": "evaluation.scores",
     "fit": "fitting",
     "Reconstruction": "reconstruction",
+    "from_modules": "reconstruction",
     "load": "reconstruction",
     "sensor_dict": "plugins.cameras",
+    "bsdf_dict": "plugins.module_bsdf",
 }
 
 registry.install()

@@ -13,7 +13,7 @@ from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lighting import Lighting
 from iron_mi.fields.materials import GridMaterials, Materials, PaperMaterials, off_specular_of
 from iron_mi.fields.materials_v1 import PlasticMaterials
-from iron_mi.fields.sdf import GridSDF, Local, PaperSDF, length
+from iron_mi.fields.sdf import SDF, GridSDF, Local, PaperSDF, length
 
 MAX_STEP = 0.01
 """The furthest that one Newton step moves a point."""
@@ -33,15 +33,23 @@ class Surface(NamedTuple):
         return tilted / length(tilted)
 
 
+def _fields_of(config: FieldConfig) -> tuple[SDF, nn.Module]:
+    if config.kind != "grid":
+        return PaperSDF(config), PaperMaterials(config)
+    return GridSDF(config), (GridMaterials if config.materials == "general" else PlasticMaterials)(config)
+
+
 class Model(nn.Module):
     """The fields live in the unit ball; `centre` and `radius` place that in the input's frame."""
 
-    def __init__(self, config: FieldConfig | None = None, centre: ArrayLike = (0, 0, 0), radius: float = 1.0) -> None:
+    def __init__(
+        self, config: FieldConfig | None = None, centre: ArrayLike = (0, 0, 0), radius: float = 1.0,
+        fields: tuple[SDF, nn.Module] | None = None,
+    ) -> None:  # fmt: skip
+        """`fields` are an SDF and materials to use in place of those that `config` describes."""
         super().__init__()
         self.config = config = config or FieldConfig()
-        self.sdf = GridSDF(config) if config.kind == "grid" else PaperSDF(config)
-        on_grid = GridMaterials if config.materials == "general" else PlasticMaterials
-        self.materials = on_grid(config) if config.kind == "grid" else PaperMaterials(config)
+        self.sdf, self.materials = fields or _fields_of(config)
         self.lighting = Lighting()
         self.centre, self.radius = np.array(centre, float), float(radius)
         self.notes: dict[str, Any] = {}
@@ -69,13 +77,18 @@ class Model(nn.Module):
 
     def shade(self, points: Tensor, local: Local, view: Tensor | None = None) -> Surface:
         normal = local.gradient / length(local.gradient)
-        found = self.materials(points, normal, local.feature, view)
+        return Surface(points, normal, self.scaled(self.materials(points, normal, local.feature, view)))
+
+    def scaled(self, found: Materials) -> Materials:
         scale = self.lighting.log_albedo_scale.exp()
-        return Surface(points, normal, found._replace(diffuse=found.diffuse * scale, specular=found.specular * scale))
+        return found._replace(diffuse=found.diffuse * scale, specular=found.specular * scale)
+
+    def materials_at(self, points: Tensor) -> Materials:
+        return self.shade(points, self.sdf.local(points)).materials
 
     def off_specular(self, points: Tensor) -> Tensor:
         """π·f at 3×N points under the flash, away from the highlight."""
-        return off_specular_of(self.shade(points, self.sdf.local(points)).materials)
+        return off_specular_of(self.materials_at(points))
 
     def slide(self, points: Tensor, direction: Tensor | None = None) -> tuple[Tensor, Local]:
         """x − d·S(x) / (d·∇S): one Newton step onto the zero set, and its derivative in the weights.

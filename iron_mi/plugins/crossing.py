@@ -51,7 +51,9 @@ def cross(function: Callable[..., Tensor], rows: Sequence[mi.Float], anchor: mi.
     def wrapped(live: dict[int, Tensor], _anchor: Tensor | None) -> Tensor:
         inputs = [live.get(index, row) for index, row in enumerate(fixed)]
         with torch.enable_grad():
-            return function(*([torch.stack(inputs)] if inputs else [])).contiguous()  # type: ignore[arg-type]
+            result = function(*([torch.stack(inputs)] if inputs else [])).contiguous()  # type: ignore[arg-type]
+        # Frozen weights, or none, leave no graph, and `dr.wrap` would fail on the way back.
+        return result if result.requires_grad else result.detach().requires_grad_()
 
     return wrapped(attached, anchor)
 

@@ -1,4 +1,4 @@
-"""Passing Python objects to `neural_sdf`: plugin parameters cannot hold them."""
+"""Passing Python objects to plugins, whose parameters cannot hold them."""
 
 from __future__ import annotations
 
@@ -23,6 +23,17 @@ class InFit:
     """As in `Plastic`."""
 
 
+class _Holding(int):
+    held: Any
+
+
+def holding(value: Any) -> int:
+    """A handle that keeps its object alive, so that a plugin's dict may outlive whoever made it."""
+    handle = _Holding(id(value))
+    handle.held = _objects[id(value)] = value
+    return handle
+
+
 def shape_dict(model: Model, fit: InFit | None = None, /, **parameters: Any) -> dict[str, Any]:
     """A `neural_sdf` that will share `model` and `fit`, which must outlive the loading."""
     handles = {"model_handle": model} | ({"fit_handle": fit} if fit else {})
@@ -30,7 +41,7 @@ def shape_dict(model: Model, fit: InFit | None = None, /, **parameters: Any) -> 
     return {"type": "neural_sdf", **{name: id(value) for name, value in handles.items()}, **parameters}
 
 
-def object_of(handle: int) -> Any:
+def object_of(handle: int, plugin: str = "neural_sdf") -> Any:
     if handle not in _objects:
-        raise InputError("neural_sdf", "model_handle names no model in memory", "Give a filename instead.")
+        raise InputError(plugin, "its handle names no model in memory", "Give a filename instead.")
     return _objects[handle]

@@ -6,6 +6,7 @@ Stock integrators trace their loops and calls symbolically, where torch cannot r
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from pathlib import Path
@@ -13,6 +14,7 @@ from weakref import WeakValueDictionary
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,28 +53,39 @@ def _decode(word: mi.Int32, steps: int) -> list[mi.Float]:
     return [mi.Float(word >> shift & steps) for shift in range(0, 30, steps.bit_length())]
 
 
+def _near(model: Model, cell: float) -> Tensor:
+    """Which bricks the surface may touch. Where the field is too steep to be a distance, a change of sign tells."""
+    values, _, spacing = sample_lattice(model, round(2 / (BRICK * cell)), band=4 * cell)
+    low = high = values
+    for axis in range(3):
+        low = low.minimum(low.roll(1, axis)).minimum(low.roll(-1, axis))
+        high = high.maximum(high.roll(1, axis)).maximum(high.roll(-1, axis))
+    is_steep = high - low > 2 * 3**0.5 * spacing  # the diagonal of a node's neighbourhood
+    return (values.abs() < 4.5 * cell) | (is_steep & (low < 0) & (high > 0))
+
+
 class MaterialVolume:
-    def __init__(self, model: Model, resolution: int | None = None) -> None:
-        """`resolution` counts cells across the bounds; by default that of the finest material level."""
-        resolution = resolution or min(max(max(model.config.material_levels), 64), 768)
+    def __init__(
+        self, materials: Callable[[Tensor], Materials], centre: np.ndarray, radius: float, resolution: int,
+        device: torch.device, model: Model | None = None,
+    ) -> None:  # fmt: skip
+        """`resolution` counts cells across the bounds. Only those near the surface of `model` are kept, if given."""
         resolution = -(-resolution // BRICK) * BRICK
         self.resolution, self.side = resolution, resolution // BRICK + 1
         cell = 2 / resolution
         # Brick b holds the nodes from 4b − 2, so it lies round node b of the coarse lattice.
-        wanted = sample_lattice(model, self.side - 1, band=4 * cell).values.abs() < 4.5 * cell
+        wanted = torch.ones([self.side] * 3, dtype=torch.bool, device=device) if model is None else _near(model, cell)
         pages = torch.where(wanted, wanted.flatten().cumsum(0).view_as(wanted), 0).int()
-        within = torch.cartesian_prod(*[torch.arange(BRICK, device=model.device) - BRICK // 2] * 3)
+        within = torch.cartesian_prod(*[torch.arange(BRICK, device=device) - BRICK // 2] * 3)
         nodes = (wanted.nonzero()[:, None] * BRICK + within).flatten(0, 1).T * cell - 1
-
-        def materials(points: Tensor) -> Tensor:
-            return torch.cat(model.shade(points, model.sdf.local(points)).materials)
-
-        values = in_chunks(materials, nodes if nodes.numel() else nodes.new_zeros(3, 1))
+        values = in_chunks(
+            lambda points: torch.cat(materials(points)), nodes if nodes.numel() else nodes.new_zeros(3, 1)
+        )
         elsewhere = values.mean(1, keepdim=True).expand(-1, BRICK**3)
         words = in_chunks(lambda rows: _encode(Materials(*rows.split(ROWS))), torch.cat([elsewhere, values], 1))
         self.words = mi.Int32(words.T.flatten())
         self.pages = mi.Int32(pages.flatten())
-        self.centre, self.cells_per_unit = model.centre.tolist(), 1 / (cell * model.radius)
+        self.centre, self.cells_per_unit = centre.tolist(), 1 / (cell * radius)
 
     def eval(self, p: mi.Point3f, active: mi.Bool | bool = True) -> tuple[Material, mi.Vector3f]:
         """The material and the normal map at points of the reconstruction's own frame."""
@@ -100,10 +113,10 @@ class MaterialVolume:
 
 
 class Baked:
-    """A model's `MaterialVolume`, made when it is first needed."""
+    """A `MaterialVolume`, made when it is first needed."""
 
-    def __init__(self, model: Model, resolution: int | None = None) -> None:
-        self.model, self.resolution = model, resolution
+    def __init__(self, make: Callable[[], MaterialVolume]) -> None:
+        self._make = make
         self._volume: MaterialVolume | None = None
 
     def forget(self) -> None:
@@ -118,9 +131,15 @@ class Baked:
         return self._volume.eval(p, active)
 
     def _bake(self) -> MaterialVolume:
-        volume = MaterialVolume(self.model, self.resolution)
+        volume = self._make()
         finish(volume.words, volume.pages)
         return volume
+
+
+def baked_materials(model: Model, resolution: int | None = None) -> Baked:
+    """By default at the resolution of the finest material level."""
+    cells = resolution or min(max(max(model.config.material_levels), 64), 768)
+    return Baked(lambda: MaterialVolume(model.materials_at, model.centre, model.radius, cells, model.device, model))
 
 
 _loaded: WeakValueDictionary[tuple[object, ...], Baked] = WeakValueDictionary()
@@ -130,5 +149,5 @@ def load_volume(path: str | os.PathLike[str]) -> Baked:
     """A reconstruction's materials, shared by all who hold them."""
     key = os.path.realpath(path), stamp(Path(path)), mi.variant()
     if (volume := _loaded.get(key)) is None:
-        volume = _loaded[key] = Baked(load_model(path).to(torch_device()))
+        volume = _loaded[key] = baked_materials(load_model(path).to(torch_device()))
     return volume

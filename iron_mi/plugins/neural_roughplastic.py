@@ -18,6 +18,7 @@ _MATERIALS = {"diffuse_reflectance": 0.5, "specular_reflectance": 1.0, "alpha": 
 _COLOURS = "diffuse_reflectance", "specular_reflectance", "diffuse_scale", "specular_scale"
 _SCALES = "diffuse_scale", "specular_scale", "alpha_scale", "relief_scale"
 _IORS = {"int_ior": "polypropylene", "ext_ior": "air"}
+MODULE_RESOLUTION = 128
 
 
 def _share(value: mi.Float) -> mi.Float:
@@ -49,6 +50,9 @@ class NeuralRoughPlastic(mi.BSDF):
     before their factors. For stock integrators the fields are baked into voxels near the reconstructed
     surface, when they are first needed.
 
+    `iron_mi.bsdf_dict` gives it a torch module in place of `filename`. `mi.traverse` then shows `to_world`, and
+    `weights` as for `neural_sdf`. `resolution` (8 to 512, by default 128) counts its voxels across the bounds.
+
     Limits: `llvm_ad_rgb` and `cuda_ad_rgb` only; one-sided; isotropic.
 
     ```xml
@@ -70,6 +74,15 @@ class NeuralRoughPlastic(mi.BSDF):
 
             self.source = Path(str(mi.file_resolver().resolve(props["filename"]))).resolve()
             self.volume = load_volume(self.source)
+        self.module: Any = None
+        if "module_handle" in props:
+            from iron_mi.plugins.handles import object_of
+            from iron_mi.plugins.module_bsdf import ModuleSource
+
+            if self.source is not None:
+                raise InputError("neural_roughplastic", "it has both a module and a filename", "Give only one.")
+            module = object_of(props["module_handle"], "neural_roughplastic")
+            self.module = ModuleSource(module, int(props.get("resolution", MODULE_RESOLUTION)))
         self.to_world = to_world_of(props)
         self.textures = {name: props.get_unbounded_texture(name) for name in _MATERIALS if name in props}
         self.textures |= {name: props.get_unbounded_texture(name, 1.0) for name in _SCALES}
@@ -93,6 +106,8 @@ class NeuralRoughPlastic(mi.BSDF):
 
     def takes_fields_of(self, source: Path | None) -> bool:
         """On the `neural_sdf` of that file."""
+        if self.module is not None:
+            return False
         return "diffuse_reflectance" not in self.textures if self.source is None else self.source == source
 
     def _baked(self, volume: Any, si: mi.SurfaceInteraction3f, active: Any) -> tuple[Material, mi.Vector3f]:
@@ -102,14 +117,19 @@ class NeuralRoughPlastic(mi.BSDF):
         return material, dr.select(rest.known, rest.to_world(normal_map), placed)
 
     def _fitted(self, si: mi.SurfaceInteraction3f, active: Any) -> tuple[Material, mi.Vector3f | None]:
-        shape, shading = LIVE.get()
-        if shape is not None and any(volume is shape.materials for _, volume in self.worn):
-            return shading.material, shading.normal_map
+        if self.module is not None:
+            return self.module.eval(self.to_world.inverse() @ si.p, active), None
+        live = LIVE.get()
+        if live is not None:
+            shape, shading = live
+            if shape is not None and any(volume is shape.materials for _, volume in self.worn):
+                return shading.material, shading.normal_map
         diffuse, specular, *others = _MATERIALS.values()
         found: Any = Material(mi.Color3f(diffuse), mi.Color3f(specular), *map(mi.Float, others)), None
         if self.volume is not None:
             found = self._baked(self.volume, si, active)
-        for pointer, volume in self.worn:
+        # A call on stock shapes traces every BSDF, and would bake the neural shapes' materials after every step.
+        for pointer, volume in self.worn if live is None else ():
             if volume is not self.volume:
                 on_it = si.shape == pointer
                 material, normal_map = self._baked(volume, si, on_it & active)
@@ -187,10 +207,16 @@ class NeuralRoughPlastic(mi.BSDF):
         return self.eval_attribute(name, si, active)
 
     def traverse(self, callback: mi.TraversalCallback) -> None:
-        if self.source is not None:
+        if self.source is not None or self.module is not None:
             callback.put("to_world", self.to_world, mi.ParamFlags.NonDifferentiable)
+        if self.module is not None:
+            callback.put("weights", self.module.weights, mi.ParamFlags.Differentiable)
         for name, texture in self.textures.items():
             callback.put(name, texture, mi.ParamFlags.Differentiable)
+
+    def parameters_changed(self, keys: list[str]) -> None:
+        if "weights" in keys:
+            self.module.forget()
 
     def to_string(self) -> str:
         return f"NeuralRoughPlastic[filename={self.source}, textures={list(self.textures)}]"

@@ -26,13 +26,13 @@ from iron_mi.plugins.bridge import Bridge
 from iron_mi.plugins.cameras import matrix_of, to_world_of
 from iron_mi.plugins.crossing import new_anchor
 from iron_mi.plugins.handles import InFit, object_of
-from iron_mi.plugins.material_volume import Baked
+from iron_mi.plugins.material_volume import baked_materials
 from iron_mi.plugins.rest import rest_attributes
 from iron_mi.plugins.watch import GradientWatch
 
 DEFAULT_RESOLUTION = 320
 GRID_RESOLUTION = 4 * COARSEST
-"""The least that is sampled from a quarter of its resolution."""
+"""The least that is sampled from a quarter of its resolution. Half of it serves a shape whose mesh is no finer."""
 WATCH_RESOLUTION = 32
 """Of the lattice on which a new body would show."""
 STILL, ADRIFT = 0.02, 0.7
@@ -51,6 +51,7 @@ class NeuralSDF(mi.Mesh):
     | `filename` | string | none | A reconstruction. Without one: untrained fields, a sphere of radius 0.5 |
     | `to_world` | transform | identity | Applied to the reconstruction in its own frame and units |
     | `resolution` | integer | 320 | Marching-cubes cells across the bounds, 16 to 1024 |
+    | `material_resolution` | integer | as fitted; 256 for modules | Voxels across the bounds, for stock integrators |
     | (nested) | BSDF | its own materials | Any BSDF. Media and area emitters may be nested too |
 
     `shape.model` is the torch module. `mi.traverse` shows `to_world`, and `weights`, which stands for the
@@ -81,7 +82,10 @@ class NeuralSDF(mi.Mesh):
         self.resolution = int(props.get("resolution", DEFAULT_RESOLUTION))
         if not 16 <= self.resolution <= 1024:
             raise InputError("neural_sdf", f"resolution is {self.resolution}", "Choose 16 to 1024.")
-        self.materials = Baked(self.model, props.get("material_resolution"))
+        voxels = props.get("material_resolution")
+        if voxels is not None and not (isinstance(voxels, int) and 0 <= voxels <= 2048):
+            raise InputError("neural_sdf", f"material_resolution is {voxels}", "Choose a whole number up to 2048.")
+        self.materials = baked_materials(self.model, voxels)
         # A fit works in the fields' own frame, which no `to_world` of 32 bits would reach exactly.
         self._in_fit: InFit | None = object_of(props["fit_handle"]) if "fit_handle" in props else None
         self.to_world, self.watch = to_world_of(props), GradientWatch()
@@ -123,11 +127,13 @@ class NeuralSDF(mi.Mesh):
 
     def distance_grid(self) -> Lattice:
         """A coarse copy of the SDF that tells volume rendering where to look. It stays at one address."""
+        is_coarse = self.resolution <= GRID_RESOLUTION // 2 and not self._in_fit
+        resolution = GRID_RESOLUTION // 2 if is_coarse else GRID_RESOLUTION
         if self._grid is None:
-            self._grid = sample_lattice(self.model, GRID_RESOLUTION, band=0.02)
+            self._grid = sample_lattice(self.model, resolution, band=0.02)
             self._grid_values, self._grid_is_stale = mi.Float(shared(self._grid.values)), False
         elif self._grid_is_stale:
-            self._grid.values.copy_(sample_lattice(self.model, GRID_RESOLUTION, band=0.02).values)
+            self._grid.values.copy_(sample_lattice(self.model, resolution, band=0.02).values)
             self._grid_is_stale = False
         return self._grid
 
@@ -138,13 +144,14 @@ class NeuralSDF(mi.Mesh):
     def forget_grid(self) -> None:
         self._grid_is_stale = True
 
-    def remesh(self) -> None:
+    def remesh(self, watched: Tensor | None = None) -> None:
+        """`watched` is the SDF at `WATCH_RESOLUTION`, if that is at hand."""
         vertices, faces = extract_surface(self.model, self.resolution)
         self.is_empty, self.meshes = not len(faces), self.meshes + 1
         if self.is_empty:  # Mitsuba has no empty mesh
             vertices, faces = np.eye(3, dtype=np.float32) * 1e-6, np.array([[0, 1, 2]])
         self._cut = torch.from_numpy(vertices).T.to(self.model.device).contiguous()
-        self._watched = sample_lattice(self.model, WATCH_RESOLUTION).values
+        self._watched = sample_lattice(self.model, WATCH_RESOLUTION).values if watched is None else watched
         self._faces = faces
         self._place(*self._settled(), new_faces=True)
 
@@ -163,9 +170,12 @@ class NeuralSDF(mi.Mesh):
         """Do as little as keeps the mesh on the surface."""
         watched, cell = sample_lattice(self.model, WATCH_RESOLUTION).values, 2 / self.resolution
         crossed = (watched * self._watched < 0) & ((watched - self._watched).abs() > 2 * cell)
+        if self.is_empty or crossed.any():
+            self.remesh(watched)
+            return
         points, gradient = self._settled()
-        if self.is_empty or crossed.any() or self._adrift > 2e-3:
-            self.remesh()
+        if self._adrift > 2e-3:
+            self.remesh(watched)
         elif self.is_bent or (length(points - self.unit_vertices) > STILL * cell).any():
             self._place(points, gradient, new_faces=self.is_bent)
 

@@ -20,6 +20,18 @@ def _materials(rows: list[mi.Float]) -> Materials:
     return Materials._make([mi.Color3f(*rows[:3]), *rows[3:7], mi.Vector3f(*rows[7:])])
 
 
+def cross_fields(function: Callable[[Tensor], list[Tensor]], rows: list[mi.Float], anchor: mi.Float) -> list[mi.Float]:
+    """The rows of all the tensors that a function of C×N values returns."""
+
+    def stacked(inputs: Tensor) -> Tensor:
+        return torch.cat(function(inputs))
+
+    def chunked(inputs: Tensor) -> Tensor:
+        return stacked(inputs) if torch.is_grad_enabled() else in_chunks(stacked, inputs)
+
+    return cross_rows(chunked, rows, anchor)
+
+
 class TorchFields:
     """Every lane is computed, so `active` is of no use here."""
 
@@ -27,13 +39,7 @@ class TorchFields:
         self.model, self.anchor = model, anchor
 
     def _cross(self, function: Callable[[Tensor], list[Tensor]], rows: list[mi.Float]) -> list[mi.Float]:
-        def stacked(inputs: Tensor) -> Tensor:
-            return torch.cat(function(inputs))
-
-        def chunked(inputs: Tensor) -> Tensor:
-            return stacked(inputs) if torch.is_grad_enabled() else in_chunks(stacked, inputs)
-
-        return cross_rows(chunked, rows, self.anchor)
+        return cross_fields(function, rows, self.anchor)
 
     def scalars(self) -> mi.Float:
         return cross(self.model.scalars, [], self.anchor).array

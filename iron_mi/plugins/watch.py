@@ -1,4 +1,4 @@
-"""Noticing a backward pass that reaches a shape's `weights` but cannot go on into torch."""
+"""Noticing a backward pass that reaches a plugin's `weights` but cannot go on into torch."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ class GradientWatch:
 
     def __init__(self) -> None:
         self.has_crossed = False
-        """Whether a flash integrator has rendered the shape with gradients."""
+        """Whether a render with gradients has called into torch."""
 
     def anchor(self) -> mi.Float:
         anchor = dr.custom(_Tripwire, new_anchor(), self)
@@ -33,6 +33,6 @@ class _Tripwire(dr.CustomOp):
     def backward(self) -> None:
         if not self.watch.has_crossed:
             _log.warning(
-                "This integrator gives a neural_sdf's weights no gradient. Train them with flash or flash_volume, "
+                "This integrator gives torch weights no gradient. Train them with flash or flash_volume, "
                 "or leave them out with params.keep()."
             )

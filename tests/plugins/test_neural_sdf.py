@@ -140,6 +140,12 @@ def test_a_misspelt_parameter_is_named(variant, kind):
         mi.load_dict({"type": kind, "filname": "x"} | needed)
 
 
+@pytest.mark.parametrize("voxels", [-4, 1.5, 10**6])
+def test_an_impossible_material_resolution_is_named(stored, voxels):
+    with pytest.raises(RuntimeError, match="material_resolution is"):
+        mi.load_dict(shape(stored, material_resolution=voxels))
+
+
 def test_registration_follows_the_variant(variant):
     script = f"""
 import iron_mi, mitsuba as mi, sys
