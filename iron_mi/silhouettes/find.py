@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import maximum_filter
 
 from iron_mi.capture.model import Capture, Photographs
 from iron_mi.capture.options import CaptureOptions
 from iron_mi.capture.pictures.decode import read_header
 from iron_mi.capture.pictures.orientation import turn_upright, upright_size
+from iron_mi.capture.threads import in_threads
 from iron_mi.errors import InputError
 from iron_mi.progress import Reporter
 from iron_mi.silhouettes.certainty import certain_pixels
@@ -30,15 +30,19 @@ MIN_RIM = 1.5
 """How far the edges of masks may be off: as a share of the object's longest side, and at least in pixels."""
 CELLS, DISSENT, MARGIN = 96, 0.1, 1.12
 """The bounds lie this far round the voxels that all but this share of the masks hold."""
+TESTED_VIEWS, TESTED_CELLS, MIN_LIT = 16, 64, 0.93
+"""A dark room gives the silhouettes if their solid covers this share of what is lit. One view may be wrong."""
 
 
 def preferred_source(capture: Capture, room: DarkRoom, views: Sequence[int], options: CaptureOptions) -> Source:
     """A dark room would not tell the object from a lit support."""
     if room.photographs.masked[list(views)].sum() >= min(MIN_SILHOUETTES, len(views)):
         return "masks"
-    if room.is_dark and capture.support is None and options.object is None:
+    if len(views) < MIN_SILHOUETTES:
+        return "dark room" if room.is_dark else "none"
+    if room.is_dark and capture.support is None and options.object is None and _is_lit_all_over(capture, room, views):
         return "dark room"
-    return "segmenter" if len(views) >= MIN_SILHOUETTES else "none"
+    return "segmenter"
 
 
 def find_silhouettes(
@@ -53,7 +57,7 @@ def find_silhouettes(
     room = DarkRoom(photographs, views, object_brightness(photographs, views))
     source = preferred_source(capture, room, views, options)
     if source == "masks" and capture.support is not None:
-        return replace(_estimated(source, _taken_masks(photographs), capture, photographs), bounds=None)
+        return _estimated(source, _taken_masks(photographs), room)
     if source in ("masks", "dark room"):
         return Silhouettes(source, room.silhouette, noise=room.noise)
     if source == "none":
@@ -67,13 +71,15 @@ def find_silhouettes(
     try:
         masks = kept_masks(folder, capture, photographs, options, segment)
         masks = {view: mask for view, mask in masks.items() if view in views}
-        if (found := _estimated("segmenter", masks, capture, photographs)).bounds is not None:
+        if (found := _bounded("segmenter", masks, capture, room)).bounds is not None:
             return found
         cause = f"The masks in {folder} show no one object"
     except UnavailableError as error:
         cause = f"The segmentation model {options.segmenter} cannot be downloaded ({error})"
     report(f"Warning: {cause}. Going on with rougher silhouettes, from the colours.")
-    return _estimated("colours", rough_masks(capture, photographs, spread, options), capture, photographs)
+    if room.is_dark and capture.support is None:
+        return Silhouettes("dark room", room.silhouette, noise=room.noise)
+    return _bounded("colours", rough_masks(capture, photographs, spread, options), capture, room)
 
 
 def click_of(capture: Capture, photographs: Photographs, options: CaptureOptions) -> Click | None:
@@ -104,7 +110,7 @@ def _taken_masks(photographs: Photographs) -> Masks:
     return masks
 
 
-def _estimated(source: Source, masks: Masks, capture: Capture, photographs: Photographs) -> Silhouettes:
+def _estimated(source: Source, masks: Masks, room: DarkRoom) -> Silhouettes:
     masks = {view: mask for view, mask in masks.items() if mask.any()}
     if len(masks) < MIN_SILHOUETTES:
         return Silhouettes()
@@ -115,14 +121,32 @@ def _estimated(source: Source, masks: Masks, capture: Capture, photographs: Phot
     def read(view: int) -> Silhouette | None:
         if view not in masks:
             return None
-        image, mask = photographs.image(view), masks[view]
+        image, mask = room.photographs.image(view), masks[view]
         return Silhouette(
             (mask | (image[..., 3] < 0)).astype(np.float32), certain_pixels(image, mask, round(rim), side)
         )
 
-    cameras, region = [photographs.cameras[view] for view in masks], searched_region(capture)
-    voxels = Voxels(cameras, [photographs.image(view)[..., 3] >= 0 for view in masks], region, capture.support, CELLS)
-    # Grown by half a voxel, so that a wire which passes between their middles still counts.
-    reaches = [int(voxels.span(camera) / 2 + 1) for camera in cameras]
-    body = voxels.vote([maximum_filter(masks[v], 2 * n + 1) for v, n in zip(masks, reaches, strict=True)], DISSENT)
-    return Silhouettes(source, read, rim, bounds=body and Sphere.round(body.points).grown(MARGIN))
+    return Silhouettes(source, read, rim, room.noise * room.is_dark)
+
+
+def _voxels(capture: Capture, photographs: Photographs, views: Iterable[int], region: Sphere, cells: int) -> Voxels:
+    cameras, recorded = zip(*((photographs.cameras[v], photographs.image(v)[..., 3] >= 0) for v in views), strict=True)
+    return Voxels(cameras, recorded, region, capture.support, cells)
+
+
+def _bounded(source: Source, masks: Masks, capture: Capture, room: DarkRoom) -> Silhouettes:
+    """With bounds, if the masks show a solid."""
+    masks = {view: mask for view, mask in masks.items() if mask.any()}
+    if (found := _estimated(source, masks, room)).source == "none":
+        return found
+    voxels = _voxels(capture, room.photographs, masks, searched_region(capture), CELLS)
+    body = voxels.vote(voxels.widened(list(masks.values())), DISSENT)
+    return replace(found, bounds=body and Sphere.round(body.points).grown(MARGIN))
+
+
+def _is_lit_all_over(capture: Capture, room: DarkRoom, views: Sequence[int]) -> bool:
+    """A lit pixel proves the object, but a dark one may show metal or black paint, and carve away what is lit."""
+    tested = spread_views(capture, views)[:TESTED_VIEWS]
+    masks = [found.coverage > 0 for found in in_threads(room.silhouette, tested) if found is not None]
+    voxels = _voxels(capture, room.photographs, tested, Sphere(capture.centre, capture.radius), TESTED_CELLS)
+    return voxels.explained(masks, 1.1 / TESTED_VIEWS) > MIN_LIT

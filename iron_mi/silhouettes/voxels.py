@@ -59,6 +59,7 @@ class Voxels:
 
         `recorded` marks the pixels of each picture that show anything.
         """
+        self.cameras = cameras
         self.cells, self.centre, self.spacing = cells, region.centre, 2 * region.radius / cells
         offsets = (np.indices([cells] * 3).reshape(3, -1).T + 0.5) * self.spacing - region.radius
         kept = np.linalg.norm(offsets, axis=1) < region.radius
@@ -71,16 +72,29 @@ class Voxels:
         self.index, self.pixels = np.flatnonzero(kept)[seen], pixels[:, seen]
         self.points, self.seen = region.centre + offsets[self.index], (self.pixels >= 0).sum(0)
 
-    def span(self, camera: Camera) -> float:
-        """A voxel's width in pixels."""
-        return _span(camera, self.centre, self.spacing)
+    def widened(self, masks: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """By half a voxel, so that a wire which passes between their middles still counts."""
+        reaches = (int(_span(camera, self.centre, self.spacing) / 2 + 1) for camera in self.cameras)
+        return [maximum_filter(mask, 2 * reach + 1) for mask, reach in zip(masks, reaches, strict=True)]
 
-    def vote(self, masks: Sequence[np.ndarray], dissent: float) -> Body | None:
-        """The largest piece that at most the share `dissent` of the masks that see it miss."""
+    def _held(self, masks: Sequence[np.ndarray], dissent: float) -> np.ndarray:
         missed = np.zeros(len(self.index), np.uint8)
         for mask, pixels in zip(masks, self.pixels, strict=True):
             missed += np.append(~mask, False)[pixels]
-        if not (solid := missed <= dissent * self.seen).any():
+        return missed <= dissent * self.seen
+
+    def explained(self, masks: Sequence[np.ndarray], dissent: float) -> float:
+        """Of what the median mask has of the voxels, the share that is covered by those which they agree on."""
+        held, shares = self._held(self.widened(masks), dissent), []
+        for camera, mask, pixels in zip(self.cameras, masks, self.pixels, strict=True):
+            span = _span(camera, self.centre, self.spacing)
+            covered, wanted = (mask & _splat(camera, part, span) for part in (pixels[held], pixels))
+            shares.append((covered.sum() + 1) / (wanted.sum() + 1))
+        return float(np.median(shares))
+
+    def vote(self, masks: Sequence[np.ndarray], dissent: float) -> Body | None:
+        """The largest piece that at most the share `dissent` of the masks that see it miss."""
+        if not (solid := self._held(masks, dissent)).any():
             return None
         volume = np.zeros([self.cells] * 3, bool)
         volume.flat[self.index[solid]] = True

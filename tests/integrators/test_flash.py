@@ -15,7 +15,7 @@ EYE = [0, 0.5, 2.5]
 
 
 @pytest.fixture(autouse=True)
-def coarser_default(monkeypatch):
+def coarser_default(variant, monkeypatch):
     monkeypatch.setattr("iron_mi.plugins.neural_sdf.DEFAULT_RESOLUTION", 128)
 
 

@@ -10,7 +10,7 @@ from iron_mi.fields.model import Model
 from iron_mi.rendering import turntable
 from iron_mi.silhouettes.dark_room import DarkRoom
 from iron_mi.silhouettes.hull import Hull, distance_map
-from iron_mi.silhouettes.voxels import Body
+from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
 from iron_mi.training.edits.csg import make_empty
 from iron_mi.training.edits.hull_restoration import keep_concavities
 from iron_mi.training.edits.redistance import redistance
@@ -114,3 +114,12 @@ def test_an_edge_on_view_of_a_slab_is_no_outlier_but_a_mask_that_lacks_its_top_i
     rig = Rig(cameras, [View("", camera) for camera in cameras], np.zeros(3), 1.0).to(torch_device())
     hull = Hull([distance_map(mask, 64) for mask in masks], rig.projections())
     assert hull.agreeing == [0, *range(2, 16)]
+
+
+def test_silhouettes_that_lack_another_part_in_each_view_make_no_solid():
+    cameras = turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 16, 96)
+    cube = np.stack(np.meshgrid(*[np.linspace(-0.4, 0.4, 40)] * 3), -1).reshape(-1, 3)
+    voxels = Voxels(cameras, [np.ones((96, 96), bool)] * 16, Sphere(np.zeros(3), 1.0), None, 48)
+    whole = [Body(cube, 0.02).footprint(camera) for camera in cameras]
+    patchy = [mask & ((np.arange(96)[:, None] // 12 + view) % 4 > 0) for view, mask in enumerate(whole)]
+    assert voxels.explained([patchy[0], *whole[1:]], 0.07) > 0.99 and voxels.explained(patchy, 0.07) < 0.5
