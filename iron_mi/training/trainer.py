@@ -150,7 +150,7 @@ class Trainer:
             position.step += steps
             position.steps[index], position.seconds[index] = position.step, position.seconds[index] + spent
             if deadline is None:
-                speed = self.settings.pace.speed(curve, position.step, position.progress) if index else 1.0
+                speed = self.settings.pace.speed(curve, position.step) if index else 1.0
                 advance = steps / self.planned[index] * speed
             else:
                 advance = (1 - self.fraction_done) * spent / max(deadline - now + spent, spent) / self.shares[index]

@@ -95,6 +95,14 @@ def test_the_gap_between_two_sheets_of_sightlines_is_empty_only_deep_within_the_
     assert between == [[False, False], [True, False]]
 
 
+def test_sightlines_open_the_hull_where_they_enter_it_and_not_where_they_leave(variant):
+    torch.manual_seed(0)
+    ends = torch.cat([0.2 * torch.rand(2, 4000) - 0.1, torch.full((1, 4000), -0.56)]).to(torch_device())
+    lines = Sightlines(ends, ends + ends.new_tensor([[0], [0], [1.1]]), ends[0] < 1, ends.new_zeros(5), ends[:, :0])
+    free = seen_through(lines, 128, hull=sample_field(ball(0.5), ends.device, 64))
+    assert free[65, 65, [33, 36, 96]].tolist() == [False, True, True]  # at z = −0.49, −0.45 and 0.49
+
+
 def test_redistancing_lifts_a_deep_well_and_leaves_the_surface(variant):
     model = Model(FieldConfig(sdf_levels=(32,), material_levels=(4,))).to(torch_device())
     nodes = (torch.cartesian_prod(*[torch.arange(34.0)] * 3).T - 0.5) / 16 - 1

@@ -81,10 +81,12 @@ def shell(points):
     return torch.maximum((points.norm(dim=0) - 0.5).abs() - 0.03, -points[2])
 
 
-def test_the_sides_of_a_wall_move_apart_even_past_its_middle(variant):
+@pytest.mark.parametrize("erased", [0.0, 1.0])
+def test_the_sides_of_a_wall_move_apart_even_past_its_middle(variant, erased):
     mesh = proxy_of(shell)
     outer = np.linalg.norm(mesh.vertices, axis=1) > 0.5
-    displace(sdf := mesh.scene.shapes()[0].model.sdf, mesh, np.where(outer, -0.04, 0.02))
+    moves = np.where(outer, -0.04, 0.02)[:, None] * mesh.normals
+    displace(sdf := mesh.scene.shapes()[0].model.sdf, mesh, moves, np.full(len(moves), erased))
     depths = torch.tensor([0.44, 0.45, 0.47, 0.49, 0.5], device=torch_device())
     found = sdf.distance(torch.stack([0 * depths, 0 * depths, depths]))
     assert found[[0, 1, 3, 4]].tolist() == pytest.approx([0.01, 0, 0, 0.01], abs=0.002)
@@ -101,5 +103,6 @@ def test_a_move_leaves_a_wall_its_least_thickness(variant, thinnest, left):
 def test_fairing_flattens_ripples_and_keeps_the_size(variant):
     mesh = proxy_of()
     ripples = 0.004 * np.sin(50 * mesh.vertices[:, 0])
-    left = (ripples + fairing(mesh, ripples))[abs(mesh.vertices[:, 0]) < 0.3]
+    moves = ripples[:, None] * mesh.normals
+    left = (np.linalg.norm(mesh.vertices + moves + fairing(mesh, moves, 1), axis=1) - 0.5)[abs(mesh.vertices[:, 0]) < 0.3]
     assert left.std() < 0.1 * ripples.std() and abs(left.mean()) < 1e-4

@@ -24,8 +24,8 @@ UNMATCHED_WEIGHT = 0.05
 """Of staying in place, beside a full confidence. So a move fades out beyond the matches."""
 SCARCE = 1.5, 3.0
 """The scarcity of views from which the surface is faired, and at which it is so in full."""
-FAIRING_RINGS, FAIRING_PIXELS = 64, 2
-"""How far fairing reaches, and how far it may move a vertex."""
+FAIRING_RINGS, FAIRING_PIXELS = 64, 1.2
+"""How far fairing reaches, and the height of the bumps that it removes."""
 WALL_CELLS = 1.3
 """Of the proxy mesh, what a move leaves of a wall. A thinner one would have holes."""
 BAND_CELLS = 3
@@ -47,20 +47,27 @@ class Snapping(ShapeEdit):
             moved = hull.values.new_tensor(mesh.vertices + heights[:, None] * mesh.normals).T
             heights -= mesh.smoothed(value_at(hull.values, moved).relu().cpu().numpy() * (1 - confidence), RINGS)
         scarcity = self.sweep.scarcity()
-        scarce, limit = np.interp(scarcity, SCARCE, (0, 1)), FAIRING_PIXELS * problem.footprint
+        scarce = np.interp(scarcity, SCARCE, (0, 1))
         # Estimated silhouettes leave a hull as bumpy as their edges are.
         bumpy = (1 - mesh.smoothed(confidence, RINGS)) * (self.everywhere and problem.evidence.rim > 0)
-        smoothing = np.maximum(scarce, bumpy) * fairing(mesh, heights).clip(-limit, limit)
-        heights = heights * np.maximum(scarce, self.everywhere) + smoothing
-        displace(sdf, mesh, keep_walls(mesh, heights, WALL_CELLS * 2 / scene.shape.resolution, scarcity))
+        moves, shares = (heights * np.maximum(scarce, self.everywhere))[:, None] * mesh.normals, np.maximum(scarce, bumpy)
+        moves += shares[:, None] * fairing(mesh, moves, FAIRING_PIXELS * problem.footprint)
+        heights = (moves * mesh.normals).sum(1)
+        raised = keep_walls(mesh, heights, WALL_CELLS * 2 / scene.shape.resolution, scarcity) - heights
+        displace(sdf, mesh, moves + raised[:, None] * mesh.normals, shares)
         return True
 
 
-def fairing(mesh: Proxy, heights: np.ndarray) -> np.ndarray:
-    """What to add to the heights to smooth the surface that they give, without shrinking it."""
-    points = (mesh.vertices + heights[:, None] * mesh.normals).astype(np.float32)
-    flattening = ((mesh.smoothed(points, FAIRING_RINGS) - points) * mesh.normals).sum(1)
-    return flattening - mesh.smoothed(flattening, FAIRING_RINGS)
+def fairing(mesh: Proxy, moves: np.ndarray, limit: float) -> np.ndarray:
+    """What to add to N×3 moves to smooth the surface that they give, without shrinking it.
+
+    Relief higher than `limit` is taken to be real.
+    """
+    points = (mesh.vertices + moves).astype(np.float32)
+    flattening = mesh.smoothed(points, FAIRING_RINGS) - points
+    shifts = flattening - mesh.smoothed(flattening, FAIRING_RINGS)
+    sizes = mesh.smoothed(np.abs((shifts * mesh.normals).sum(1)), RINGS)
+    return shifts / (1 + (sizes[:, None] / limit) ** 4)
 
 
 def keep_walls(mesh: Proxy, heights: np.ndarray, thinnest: float, freedom: np.ndarray) -> np.ndarray:
@@ -78,21 +85,24 @@ def keep_walls(mesh: Proxy, heights: np.ndarray, thinnest: float, freedom: np.nd
 
 
 @torch.no_grad()
-def displace(sdf: GridSDF, mesh: Proxy, heights: np.ndarray) -> None:
-    """Move the zero set, `mesh`, by `heights` along its normals, with the finest level.
+def displace(sdf: GridSDF, mesh: Proxy, moves: np.ndarray, shares: np.ndarray) -> None:
+    """Move the zero set, `mesh`, with the finest level. At each vertex, that share of its finer detail is erased.
 
-    Each node takes the old value from where the nearest moved vertices came, so the two sides of a wall move apart.
+    A node takes the old value from where the nearest moved vertices came, so the two sides of a wall move apart. To
+    erase detail, it takes its distance from their tangent planes instead.
     """
-    grid, moves = sdf.grid, heights[:, None] * mesh.normals
+    grid, points, heights = sdf.grid, mesh.vertices + moves, (moves * mesh.normals).sum(1)
     cells, inwards, outwards = grid.resolutions[-1], max(-heights.min(), 0), max(heights.max(), 0)
     band = BAND_CELLS * 2 / cells
     values = sample_field(sdf.distance, grid.table.device, cells, band=band).values
     nodes = ((values > -band - inwards) & (values < band + outwards)).nonzero().T
-    places = place_of(nodes, cells).cpu().numpy().T
-    apart, nearest = KDTree(mesh.vertices + moves).query(places, 3, eps=2, workers=torch.get_num_threads())
+    places, normals = place_of(nodes, cells), mesh.normals_at(points)
+    apart, nearest = KDTree(points).query(places.T.cpu().numpy(), 3, eps=2, workers=torch.get_num_threads())
     weights = 1 / (apart + 1e-6)
-    origins = places - np.einsum("nk,nki->ni", weights / weights.sum(1, keepdims=True), moves[nearest])
-    wanted = in_chunks(sdf.uncut_distance, values.new_tensor(origins.T))
+    rows = np.column_stack([moves, normals, (normals * points).sum(1), shares]).astype(np.float32)
+    means = np.einsum("nk,nki->in", (weights / weights.sum(1, keepdims=True)).astype(np.float32), rows[nearest])
+    move, normal, offset, share = values.new_tensor(means).split([3, 3, 1, 1])
+    wanted = in_chunks(sdf.uncut_distance, places - move).lerp((normal * places).sum(0) - offset[0], share[0])
     for _ in range(2):  # a spline blurs its coefficients, which the second round mostly undoes
-        missing = wanted - in_chunks(sdf.uncut_distance, place_of(nodes, cells))
+        missing = wanted - in_chunks(sdf.uncut_distance, places)
         grid.table[:, 0].index_add_(0, grid.rows(len(grid.resolutions) - 1, nodes), missing * (cells / 2))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from iron_mi.fields.lattice import Lattice, in_chunks, value_at
 from iron_mi.fields.sdf import GridSDF
@@ -24,6 +25,8 @@ MIN_CROSSINGS, CROSSINGS_PER_END = 0.35, 2.5
 """To empty a node: the blurred count of lines through it (one line gives 0.16), and that for each that ends there."""
 GAP, WALL = 0.15, 0.05
 """Between lines, space that no ball of the first radius fits in is empty too, if it lies the second within the hull."""
+SHELL = 0.02
+"""What lines leave of the hull on their way out of it. A match that is a little too deep would pierce a thin wall."""
 MERGED_PIXELS, MAX_DISTANCE = 5, 0.04
 """Matches this near each other become one point. One this far from the carved shape is false."""
 PASSES, MIN_OPENED, SETTLED_DENSITY = 4, 300, 0.15
@@ -64,14 +67,19 @@ class StereoCarving(ShapeEdit):
 
 def seen_through(lines: Sightlines, cells: int, earlier: Tensor | None = None, hull: Lattice | None = None) -> Tensor:
     """The nodes of a level that many more lines cross than end in, with the `earlier` ones and the gaps between."""
-    crossed, ended = density(lines.crossings(cells)[0], cells), lines.ends(cells)
+    places, line = lines.crossings(cells)
+    crossed, ended = density(places, cells), lines.ends(cells)
     free = (crossed > MIN_CROSSINGS) & (crossed > CROSSINGS_PER_END * ended)
-    free = free if earlier is None else free | earlier
     if hull is None or not free.any():
-        return free
-    # Sparse matches bore tunnels. The walls near the hull are left out, since they have free space on both sides.
+        return free if earlier is None else free | earlier
     axis = place_of(torch.arange(cells + 2, device=free.device), cells)
-    deep = value_at(hull.values, torch.cartesian_prod(axis, axis, axis).T).view_as(free) < -WALL
+    depth = -value_at(hull.values, torch.cartesian_prod(axis, axis, axis).T).view_as(free)
+    before = places + normalize(lines.entries - lines.points, dim=0)[:, line] * (2 / cells)
+    leaving = density(places[:, value_at(hull.values, places) > value_at(hull.values, before)], cells) > crossed / 2
+    free &= ~(leaving & (depth < SHELL))
+    free = free if earlier is None else free | earlier
+    # Sparse matches bore tunnels. The walls near the hull are left out, since they have free space on both sides.
+    deep = depth > WALL
     return free | (_closed(free & deep, GAP * cells / 2) & deep & (ended < MIN_CROSSINGS / CROSSINGS_PER_END))
 
 

@@ -43,6 +43,13 @@ class Proxy:
             values = self._averaging @ values
         return values
 
+    def normals_at(self, vertices: np.ndarray) -> np.ndarray:
+        """Those of the mesh with other vertices, weighted by area over two rings, so that a small fold does not count."""
+        a, b, c = vertices[self.faces].transpose(1, 0, 2)
+        sums = [np.bincount(self.faces.ravel(), axis.repeat(3), len(vertices)) for axis in np.cross(b - a, c - a).T]
+        normals = self.smoothed(np.stack(sums, 1), 2)
+        return normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-30)
+
     def walls(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far below some vertices the object's other side lies, and the face there."""
         points, normals = self.vertices[chosen], self.normals[chosen]

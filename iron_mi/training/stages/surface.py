@@ -77,7 +77,7 @@ HULL_SLACK = 1.2
 
 @dataclass(frozen=True)
 class SurfaceOptions:
-    steps: int = 2400
+    steps: int = 1450
     tiles: int = 48
     tile_pixels: int = 16
     probes: int = 256
@@ -203,7 +203,7 @@ class SurfaceStage(Stage):
                 black = (dr.max(material.detached_colour(brdf)) < weights.black) & (brdf.metallic < 0.5)
                 outside = interpolate(mi.Float(hull.values), dr.detach(shaded.point))
                 leaving = shape.leaving_hull(shaded, outside, weights.hull_slack, black)
-                cost += weights.hull * (1 - anchored.confidence) * leaving
+                cost += weights.hull * (1 - anchored.textured) * leaving
             terms.append(dr.select(shaded.active, cost, 0) / batch.tiles.size)
 
         # On probes, which also reach what no photograph shows
@@ -276,6 +276,7 @@ class SurfaceStage(Stage):
             mismatch = min(max(typical / image.USUAL_ERROR, MISMATCH_RANGE[0]), MISMATCH_RANGE[1])
         self.set_weights(mismatch)
         shape_rate, material_rate = between(options.shape_rate, progress), between(options.material_rate, progress)
+        shape_rate /= max(mismatch, 1)  # Adam's steps keep their size however noisy the gradient is
         optimiser.set_shape(lambda cells: shape_rate * min(1, cells / FULL_RATE_CELLS) ** COARSE_RATE_POWER)
         optimiser.set_materials(material_rate, progress)
         optimiser.set_surroundings(BACKGROUND_RATE, between(SUPPORT_RATE, progress))

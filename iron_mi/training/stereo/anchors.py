@@ -14,11 +14,13 @@ from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import packet
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import MAX_FACES, TrainingScene
-from iron_mi.training.stereo.surface_sweep import Sweep, sweep_surface
+from iron_mi.training.stereo.surface_sweep import RINGS, Sweep, sweep_surface
 from iron_mi.training.stereo.views import TexturedViews
 
 LIFT = 0.02
 """Points are compared this far along their normals, which tells the two sides of a thin wall apart."""
+TEXTURED = 0.4
+"""The mean confidence at which anchors hold the surface between them too."""
 MIN_COSINE = 0.7
 """Between the normals of a vertex and of its anchor."""
 
@@ -28,7 +30,8 @@ class Anchored(NamedTuple):
 
     height: mi.Float
     """Over the anchor, times the confidence."""
-    confidence: mi.Float
+    textured: mi.Float
+    """From 0 to 1, whether anchors hold the surface round it."""
     scarcity: mi.Float
     """Of views. A prior holds for each unit of area, so a sample carries more of it where the samples are few."""
 
@@ -39,7 +42,7 @@ class Anchors:
         self.sweep: Sweep | None = None
         self._views: TexturedViews | None = None
         self._rows = scene.memory.share(scene.problem.points.new_zeros(MAX_FACES, 8))
-        """A plane times its confidence, and the scarcity less one."""
+        """A plane times its confidence, the scarcity less one, and `textured`."""
         self._meshes = -1
         self.points = np.zeros((0, 3))
         """Those of the confident matches."""
@@ -52,7 +55,8 @@ class Anchors:
         normals = sweep.mesh.normals
         points = sweep.mesh.vertices + sweep.heights[:, None] * normals
         planes = np.column_stack([normals, -(normals * points).sum(1)]) * sweep.confidence[:, None]
-        self._found = np.column_stack([planes, sweep.scarcity() - 1])
+        textured = (sweep.mesh.smoothed(sweep.confidence, 2 * RINGS) / TEXTURED).clip(max=1)
+        self._found = np.column_stack([planes, sweep.scarcity() - 1, textured])
         self._tree, self._meshes = KDTree(points + LIFT * normals), -1
         self.points = points[sweep.confidence > 0.5]
         self.assign()
@@ -66,9 +70,9 @@ class Anchors:
         (vertices, normals, faces), self._meshes = shape.arrays(), shape.meshes
         rows = self._found[self._tree.query(vertices + LIFT * normals, eps=0.5)[1]]
         rows[(rows[:, :3] * normals).sum(1) < MIN_COSINE * np.linalg.norm(rows[:, :3], axis=1), :4] = 0
-        self._rows.tensor[: len(faces), :5] = torch.from_numpy(rows[faces[:MAX_FACES, 0]]).to(self._rows.tensor)
+        self._rows.tensor[: len(faces), :6] = torch.from_numpy(rows[faces[:MAX_FACES, 0]]).to(self._rows.tensor)
 
     def read(self, shaded: ShadedPoints) -> Anchored:
         row = packet(self._rows.values, shaded.face, 8, shaded.active & (shaded.face < MAX_FACES))
         normal = mi.Vector3f(row[0], row[1], row[2])
-        return Anchored(dr.dot(normal, dr.detach(shaded.point)) + row[3], dr.norm(normal), 1 + row[4])
+        return Anchored(dr.dot(normal, dr.detach(shaded.point)) + row[3], row[5], 1 + row[4])
