@@ -20,8 +20,8 @@ POOR_ERROR, FAILED_ERROR = 0.18, 0.4
 POOR_UNCOVERED = 0.01
 POOR_LEFT_OUT, POOR_UNSEEN = 1 / 3, 0.2
 UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.05, 1.5, 0.1
-"""Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark or have a
-median error this many times that of the rest, and this high."""
+"""Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark or
+have a median error this many times that of the rest, and this high."""
 STILL_LIGHT = 0.25
 """Under a flash a point's brightness goes with cos θ to a power of a half or more; under a fixed light, to none."""
 NOTABLE_SHARE = 0.005

@@ -104,5 +104,7 @@ def test_fairing_flattens_ripples_and_keeps_the_size(variant):
     mesh = proxy_of()
     ripples = 0.004 * np.sin(50 * mesh.vertices[:, 0])
     moves = ripples[:, None] * mesh.normals
-    left = (np.linalg.norm(mesh.vertices + moves + fairing(mesh, moves, 1), axis=1) - 0.5)[abs(mesh.vertices[:, 0]) < 0.3]
+    left = (np.linalg.norm(mesh.vertices + moves + fairing(mesh, moves, 1), axis=1) - 0.5)[
+        abs(mesh.vertices[:, 0]) < 0.3
+    ]
     assert left.std() < 0.1 * ripples.std() and abs(left.mean()) < 1e-4

@@ -20,8 +20,6 @@ from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 from iron_mi.training.stereo.surface_sweep import RINGS, Sweep
 
-UNMATCHED_WEIGHT = 0.05
-"""Of staying in place, beside a full confidence. So a move fades out beyond the matches."""
 SCARCE = 1.5, 3.0
 """The scarcity of views from which the surface is faired, and at which it is so in full."""
 FAIRING_RINGS, FAIRING_PIXELS = 64, 1.2
@@ -42,15 +40,16 @@ class Snapping(ShapeEdit):
         if sdf.mlp is not None or sdf.grid.layout[-1, -1] >= 0:  # hashed, as earlier releases had it
             return False
         problem, (mesh, heights, confidence, _) = scene.problem, self.sweep
-        heights = mesh.smoothed(heights * confidence, RINGS) / (mesh.smoothed(confidence, RINGS) + UNMATCHED_WEIGHT)
         if (hull := problem.evidence.hull) is not None:
             moved = hull.values.new_tensor(mesh.vertices + heights[:, None] * mesh.normals).T
-            heights -= mesh.smoothed(value_at(hull.values, moved).relu().cpu().numpy() * (1 - confidence), RINGS)
+            heights = heights - mesh.smoothed(
+                value_at(hull.values, moved).relu().cpu().numpy() * (1 - confidence), RINGS
+            )
         scarcity = self.sweep.scarcity()
         scarce = np.interp(scarcity, SCARCE, (0, 1))
+        moves = (heights * np.maximum(scarce, self.everywhere))[:, None] * mesh.normals
         # Estimated silhouettes leave a hull as bumpy as their edges are.
-        bumpy = (1 - mesh.smoothed(confidence, RINGS)) * (self.everywhere and problem.evidence.rim > 0)
-        moves, shares = (heights * np.maximum(scarce, self.everywhere))[:, None] * mesh.normals, np.maximum(scarce, bumpy)
+        shares = np.maximum(scarce, self.everywhere and problem.evidence.rim > 0)
         moves += shares[:, None] * fairing(mesh, moves, FAIRING_PIXELS * problem.footprint)
         heights = (moves * mesh.normals).sum(1)
         raised = keep_walls(mesh, heights, WALL_CELLS * 2 / scene.shape.resolution, scarcity) - heights

@@ -44,7 +44,7 @@ class Proxy:
         return values
 
     def normals_at(self, vertices: np.ndarray) -> np.ndarray:
-        """Those of the mesh with other vertices, weighted by area over two rings, so that a small fold does not count."""
+        """Those of the mesh with other vertices, weighted by area over two rings, which hides a small fold."""
         a, b, c = vertices[self.faces].transpose(1, 0, 2)
         sums = [np.bincount(self.faces.ravel(), axis.repeat(3), len(vertices)) for axis in np.cross(b - a, c - a).T]
         normals = self.smoothed(np.stack(sums, 1), 2)

@@ -34,6 +34,11 @@ EDGE_PIXELS = 2.2
 """Where edges are shorter than this, a window holds fewer pixels, and its score counts less in proportion."""
 MIN_ENERGY = 0.1
 """Added to the squares, so that what little texture a plain part has does not count in full."""
+FLAT = 0.85, 0.95
+"""The length of a window's mean normal at which its confidence starts, and is full. A rim's highlight is alike in all
+views, and matches at the centre of curvature."""
+UNMATCHED_WEIGHT = 0.03
+"""Of a height of zero, beside a full confidence."""
 LEADS = 0.5, 1.5
 """A peak's lead over any other at which its confidence starts, and is full. False peaks score about 0.8."""
 
@@ -43,7 +48,7 @@ class Sweep(NamedTuple):
 
     mesh: Proxy
     heights: np.ndarray
-    """How far along its normal the texture lies, or zero."""
+    """How far along its normal the texture lies. It is smooth, and fades out beyond the matches."""
     confidence: np.ndarray
     """From 0 to 1."""
     views: np.ndarray
@@ -123,6 +128,8 @@ def peaks(scores: Tensor) -> tuple[Tensor, Tensor]:
 def sweep_surface(mesh: Proxy, views: TexturedViews, step: float) -> Sweep:
     """`step` is the width of a pixel at the mesh."""
     scores, cosines = _scores(mesh, views, step)
-    steps, confidence = peaks(scores * min(mesh.edge_length / (EDGE_PIXELS * step), 1))
-    heights = step * steps * (confidence > 0)
-    return Sweep(mesh, heights.numpy(), confidence.numpy(), mesh.smoothed(cosines.cpu().numpy(), RINGS))
+    steps, clarity = peaks(scores * min(mesh.edge_length / (EDGE_PIXELS * step), 1))
+    confidence = clarity.numpy() * np.interp(np.linalg.norm(mesh.smoothed(mesh.normals, RINGS), axis=1), FLAT, (0, 1))
+    heights = mesh.smoothed(step * steps.numpy() * confidence, 2 * RINGS)
+    heights /= mesh.smoothed(confidence, 2 * RINGS) + UNMATCHED_WEIGHT
+    return Sweep(mesh, heights, confidence, mesh.smoothed(cosines.cpu().numpy(), RINGS))
