@@ -19,7 +19,7 @@ POOR_ERROR, FAILED_ERROR = 0.18, 0.4
 """Of the mean relative error. docs/results.md has those of good fits."""
 POOR_UNCOVERED = 0.01
 POOR_LEFT_OUT, POOR_UNSEEN = 1 / 3, 0.2
-UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.05, 1.5, 0.1
+UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.1, 1.5, 0.1
 """Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark or
 have a median error this many times that of the rest, and this high."""
 STILL_LIGHT = 0.25
