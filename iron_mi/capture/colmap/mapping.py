@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +11,12 @@ import numpy as np
 import pycolmap
 
 from iron_mi.capture.solving.features import Features
-from iron_mi.capture.solving.pairs import UNTRIED, Pair, match
+from iron_mi.capture.solving.pairs import MIN_MATCHES, UNTRIED, Pair, match
 from iron_mi.capture.threads import in_threads, thread_count
 
-__all__ = ["MIN_MATCHES", "MatchDatabase", "place_cameras"]
+__all__ = ["MISS", "MatchDatabase", "place_cameras", "placed_poses"]
 
-MIN_MATCHES = 15
-_MISS = 0.002  # of the picture's diagonal: the most by which a true match misses
+MISS = 0.002  # of the picture's diagonal: the most by which a true match misses
 _SECONDS_PER_PHOTOGRAPH = 1
 
 
@@ -25,15 +24,15 @@ class MatchDatabase:
     """COLMAP's database, filled with our features and matches. Picture i is its image i + 1."""
 
     def __init__(self, path: Path, pictures: Sequence[dict[str, Any]], features: Sequence[Features]) -> None:
-        self.path, self._features = path, features
+        self.path, self.pictures, self.features = path, pictures, list(features)
         self.inliers = np.full((len(pictures), len(pictures)), UNTRIED)
         """For each pair, how many matches fit one motion."""
         np.fill_diagonal(self.inliers, 0)
         with pycolmap.Database.open(path) as database:
             lenses = {picture["lens"]: picture for picture in pictures}
             cameras = {lens: _write_camera(database, picture) for lens, picture in lenses.items()}
-            self._cameras = [cameras[picture["lens"]] for picture in pictures]
-            for key, (picture, camera, found) in enumerate(zip(pictures, self._cameras, features, strict=True), 1):
+            self.cameras = [cameras[picture["lens"]] for picture in pictures]
+            for key, (picture, camera, found) in enumerate(zip(pictures, self.cameras, features, strict=True), 1):
                 image = pycolmap.Image(name=picture["name"], camera_id=camera.camera_id, image_id=key)
                 database.write_image(image, use_image_id=True)
                 frame = pycolmap.Frame(frame_id=key, rig_id=camera.camera_id)
@@ -41,9 +40,9 @@ class MatchDatabase:
                 database.write_frame(frame, use_frame_id=True)
                 database.write_keypoints(key, found.places[:, :2].astype(np.float32))
 
-    def add(self, pairs: Sequence[Pair], progress: Callable[[float], None], lenient: bool = False) -> bool:
+    def add(self, pairs: Sequence[Pair], progress: Callable[[float], None]) -> bool:
         """Match these pairs. Returns whether any fit."""
-        geometries = in_threads(lambda pair: self._verified(pair, lenient), pairs, progress)
+        geometries = in_threads(self._verified, pairs, progress)
         with pycolmap.Database.open(self.path) as database:
             for (first, second), geometry in zip(pairs, geometries, strict=True):
                 count = 0 if geometry is None else len(geometry.inlier_matches)
@@ -53,14 +52,32 @@ class MatchDatabase:
                     database.write_two_view_geometry(first + 1, second + 1, geometry)
         return any(geometry is not None for geometry in geometries)
 
-    def _verified(self, pair: Pair, lenient: bool) -> Any:
-        matches = match(self._features[pair[0]], self._features[pair[1]], lenient)
+    def extend(self, view: int, more: Features, model: Any) -> None:
+        """Give a picture more features, here and in the `model` that is to be continued."""
+        self.features[view] = self.features[view].joined(more)
+        with pycolmap.Database.open(self.path) as database:
+            database.update_keypoints(view + 1, self.features[view].places[:, :2].astype(np.float32))
+        if model.exists_image(view + 1):
+            spots = model.image(view + 1).points2D
+            for place in more.places[:, :2]:
+                spots.append(pycolmap.Point2D(place))
+
+    def write(self, matches: Mapping[Pair, np.ndarray]) -> None:
+        """Store matches that are known to be true."""
+        with pycolmap.Database.open(self.path) as database:
+            for (first, second), found in matches.items():
+                geometry = pycolmap.TwoViewGeometry()
+                geometry.config, geometry.inlier_matches = pycolmap.TwoViewGeometryConfiguration.CALIBRATED, found
+                database.write_two_view_geometry(first + 1, second + 1, geometry)
+
+    def _verified(self, pair: Pair) -> Any:
+        matches = match(self.features[pair[0]], self.features[pair[1]])
         if len(matches) < MIN_MATCHES:
             return None
         options = pycolmap.TwoViewGeometryOptions(detect_watermark=False, min_num_inliers=MIN_MATCHES)
-        options.ransac.max_error = _MISS * float(np.hypot(*self._features[pair[0]].size))
+        options.ransac.max_error = MISS * float(np.hypot(*self.features[pair[0]].size))
         options.ransac.max_num_trials, options.ransac.min_num_trials, options.ransac.random_seed = 500, 30, 0
-        first, second = ((self._cameras[index], self._features[index].places[:, :2]) for index in pair)
+        first, second = ((self.cameras[index], self.features[index].places[:, :2]) for index in pair)
         geometry = pycolmap.estimate_two_view_geometry(*first, *second, matches, options)
         return geometry if len(geometry.inlier_matches) >= MIN_MATCHES else None
 
@@ -75,6 +92,12 @@ def _write_camera(database: Any, picture: dict[str, Any]) -> Any:
     rig.add_ref_sensor(camera.sensor_id)
     database.write_rig(rig, use_rig_id=True)
     return camera
+
+
+def placed_poses(model: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The pictures that are placed, in order, and their N×3×4 poses, camera to world."""
+    keys = sorted(model.reg_image_ids())
+    return np.array(keys) - 1, np.array([model.image(key).cam_from_world().inverse().matrix() for key in keys])
 
 
 def place_cameras(database: MatchDatabase, progress: Callable[[float], None], start: Any = None) -> list[Any]:

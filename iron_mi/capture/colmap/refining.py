@@ -14,11 +14,12 @@ import pycolmap
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from iron_mi.capture.colmap.adjusting import with_distortion, with_turntable
-from iron_mi.capture.colmap.mapping import MIN_MATCHES
+from iron_mi.capture.colmap.adjusting import unless_strained, with_distortion, with_turntable
 from iron_mi.capture.solving.features import Features
+from iron_mi.capture.solving.pairs import MIN_MATCHES
 from iron_mi.capture.solving.patches import Templates, align, cut_templates
 from iron_mi.capture.threads import in_threads
+from iron_mi.capture.turntable import Turntable
 
 __all__ = ["refine"]
 
@@ -44,16 +45,22 @@ class _Seeds(NamedTuple):
     """N×3: x, y and scale."""
 
 
-def refine(model: Any, copies: Sequence[Path], features: Sequence[Features], progress: Callable[[float], None]) -> Any:
-    """Image i + 1 of `model` has `copies[i]` and `features[i]`. Returns a new model."""
-    model = with_distortion(model, _SIFT_NOISE)
+def refine(
+    model: Any, copies: Sequence[Path], features: Sequence[Features], progress: Callable[[float], None],
+    table: Turntable | None = None,
+) -> Any:  # fmt: skip
+    """Image i + 1 of `model` has `copies[i]` and `features[i]`. Returns a new model.
+
+    A model that was solved as a `table` keeps to it throughout, as its points alone would not hold it together.
+    """
+    model = with_distortion(model, _SIFT_NOISE, table)
     progress(0.1)
     seeds = _seeds(model, features)
     model = _rebuilt(model, seeds.points, _track(model, seeds, copies))
     progress(0.6)
-    model = with_distortion(model, _PATCH_NOISE)
+    model = with_distortion(model, _PATCH_NOISE, table)
     progress(0.8)
-    model = with_turntable(model, _PATCH_NOISE)
+    model = unless_strained(model, _PATCH_NOISE) if table else with_turntable(model, _PATCH_NOISE)
     pycolmap.ObservationManager(model).filter_all_points3D(_MAX_MISS, _MIN_DEGREES)
     _drop_unconfirmed(model)
     model.update_point_3d_errors()

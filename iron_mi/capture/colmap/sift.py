@@ -14,7 +14,7 @@ from PIL import Image
 from iron_mi.capture.solving.features import Features, without_still
 from iron_mi.capture.threads import thread_count
 
-__all__ = ["glance", "look_closely"]
+__all__ = ["glance", "look_closely", "look_tilted"]
 
 Box = tuple[int, int, int, int]
 
@@ -41,6 +41,12 @@ def look_closely(
     return [features.take(slice(_MOST)) for features in without_still(found)]
 
 
+def look_tilted(copies: Sequence[Path], tilt: float, level: int, progress: Callable[[float], None]) -> list[Features]:
+    """The features of pictures whose height is stretched `tilt` times against their width, as in ASIFT."""
+    found = _detect(copies, [None] * len(copies), level, _GLANCE_PIXELS, progress, tilt)
+    return [features.take(slice(_MOST)) for features in found]
+
+
 def _box(features: Features) -> Box | None:
     if len(features.places) < 20:
         return None
@@ -52,17 +58,18 @@ def _box(features: Features) -> Box | None:
 
 
 def _detect(
-    copies: Sequence[Path], boxes: Sequence[Box | None], level: int, pixels: int, progress: Callable[[float], None]
-) -> list[Features]:
+    copies: Sequence[Path], boxes: Sequence[Box | None], level: int, pixels: int, progress: Callable[[float], None],
+    tilt: float = 1,
+) -> list[Features]:  # fmt: skip
     found: list[Features] = []
     step = _PER_THREAD * thread_count()
     for start in range(0, len(copies), step):
-        found += _detect_batch(copies[start : start + step], boxes[start : start + step], level, pixels)
+        found += _detect_batch(copies[start : start + step], boxes[start : start + step], level, pixels, tilt)
         progress(len(found) / len(copies))
     return found
 
 
-def _detect_batch(copies: Sequence[Path], boxes: Sequence[Box | None], level: int, pixels: int) -> list[Features]:
+def _detect_batch(copies: Sequence[Path], boxes: Sequence[Box | None], level: int, pixels: int, tilt: float) -> list[Features]:
     """Through files and a database, as only that way does pycolmap work on several threads."""
     options = pycolmap.FeatureExtractionOptions(num_threads=thread_count())
     # A flash flattens the shading, so at COLMAP's own threshold a plain object has too few features.
@@ -74,7 +81,8 @@ def _detect_batch(copies: Sequence[Path], boxes: Sequence[Box | None], level: in
             grey, usable = Image.fromarray(np.load(copy)).split()
             box = wanted or (0, 0, *grey.size)
             extent = np.subtract(box[2:], box[:2])
-            width, height = np.ceil(extent * min(_MAX_ZOOM, math.sqrt(pixels / extent.prod()))).astype(int)
+            zoom = min(_MAX_ZOOM, math.sqrt(pixels / extent.prod())) * tilt ** np.array([-0.5, 0.5])
+            width, height = np.ceil(extent * zoom).astype(int)
             grey.resize((width, height), Image.Resampling.LANCZOS, box).save(Path(scratch, f"{index}.pgm"))
             crops.append((np.array(usable), box[:2], extent / (width, height)))
         names, path = [f"{index}.pgm" for index in range(len(copies))], Path(scratch, "features.db")
@@ -85,7 +93,7 @@ def _detect_batch(copies: Sequence[Path], boxes: Sequence[Box | None], level: in
             for name, (mask, corner, stretch) in zip(names, crops, strict=True):
                 key = keys[name]
                 points = database.read_keypoints(key).reshape(-1, 6)
-                scales = np.hypot(points[:, 2], points[:, 4]) * stretch[0]
+                scales = np.hypot(points[:, 2], points[:, 4]) * stretch[0] / tilt**0.5
                 places = np.column_stack([points[:, :2] * stretch + corner, scales])
                 features = Features(mask.shape[::-1], places, np.array(database.read_descriptors(key).data))
                 x, y = np.minimum(places[:, :2].astype(int), np.subtract(features.size, 1)).T

@@ -12,23 +12,29 @@ import numpy as np
 import pycolmap
 from threadpoolctl import threadpool_limits
 
-from iron_mi.capture.colmap.mapping import MIN_MATCHES, MatchDatabase, place_cameras
+from iron_mi.capture.colmap.mapping import MatchDatabase, place_cameras, placed_poses
+from iron_mi.capture.colmap.mending import as_turntable
 from iron_mi.capture.colmap.refining import refine
-from iron_mi.capture.colmap.sift import glance, look_closely
+from iron_mi.capture.colmap.sift import glance, look_closely, look_tilted
 from iron_mi.capture.solving import pairs
 from iron_mi.capture.solving.features import BACKGROUND, OBJECT, Features
+from iron_mi.capture.solving.folds import folded_views
+from iron_mi.capture.solving.pairs import MIN_MATCHES
+from iron_mi.capture.turntable import Turntable
+from iron_mi.capture.wording import some_of
 from iron_mi.errors import InputError
 
 __all__ = ["solve"]
 
 _RETRIES = 3
 _MORE = "Matching more pairs"
-_NEARLY_ALL = 0.9
+_MOST, _NEARLY_ALL = 0.75, 0.9
 _TOO_FEW, _PLENTY = 300, 1500  # features in a typical picture
+_TILTS = 2.0, 0.5  # a table is foreshortened down the picture or, if that lies on its side, across it
 
 
-def solve(pictures: list[dict[str, Any]], output: str) -> None:
-    """Write the models to `output`/0, 1 and so on, largest first."""
+def solve(pictures: list[dict[str, Any]], output: str) -> list[str]:
+    """Write the models to `output`/0, 1 and so on, largest first. Returns warnings."""
     pycolmap.set_random_seed(0)
     with threadpool_limits(1, "blas"):  # the threads are ours
         best = _solution(pictures, OBJECT)
@@ -37,20 +43,36 @@ def solve(pictures: list[dict[str, Any]], output: str) -> None:
             best = max(_solution(pictures, BACKGROUND), best, key=_placed)
         if best.placed < 3:
             raise _likely_cause(best)
-        copies = [Path(picture["copy"]) for picture in pictures]
-        largest = refine(best.models[0], copies, best.features, _stage("Refining the cameras"))
+        largest, folded = best.refined()
+        if folded and not best.table and best.adopt(best.as_turntable(), _MOST * best.placed):
+            largest, folded = best.refined()
     for number, model in enumerate([largest, *best.models[1:]]):
         Path(output, str(number)).mkdir()
         model.write_binary(Path(output, str(number)))
     _tell(message=f"Placed {largest.num_reg_images()} of {len(pictures)} photographs")
+    if folded:
+        return [
+            f"Contradictory cameras: {some_of(folded, len(pictures))} do not look like their solved neighbours. "
+            "One side of the object was probably taken for another, which ruins the shape. Stand it on a patterned "
+            "sheet, shoot every 10 to 15°, and keep the photographs' names in shooting order."
+        ]
+    if best.table and best.table.tangents.any() and pairs.is_split(best.database.inliers):
+        return [
+            "Uncertain cameras: few features join the object's sides, and the turntable's steps are uneven, so the "
+            "angles may be a degree or two off. Cover the disc with a patterned sheet, or turn it in equal steps."
+        ]
+    return []
 
 
 class _Attempt:
     """What one set of features comes to."""
 
-    def __init__(self, pictures: Sequence[dict[str, Any]], features: list[Features], still: float) -> None:
-        self.features, self.still, self.models = features, still, list[Any]()
-        folder = tempfile.mkdtemp(dir=Path(pictures[0]["copy"]).parent)
+    def __init__(self, pictures: Sequence[dict[str, Any]], features: list[Features], still: float, level: int) -> None:
+        self.still, self.models = still, list[Any]()
+        self.table: Turntable | None = None
+        """If the largest model was solved as a turntable."""
+        self._copies, self._level = [Path(picture["copy"]) for picture in pictures], level
+        folder = tempfile.mkdtemp(dir=self._copies[0].parent)
         self.database = MatchDatabase(Path(folder, "matches.db"), pictures, features)
         self._likeness = pairs.screen(features, _stage("Choosing pairs"))
         self._match(pairs.promising(self._likeness), "Matching")
@@ -60,18 +82,53 @@ class _Attempt:
         return self.models[0].num_reg_images() if self.models else 0
 
     def persist(self) -> None:
-        """Match more pairs while some photographs are not placed."""
-        count, inliers = len(self.features), self.database.inliers
+        """Place the photographs that the likeliest pairs left out, or joined only weakly."""
+        count, inliers = len(self._copies), self.database.inliers
+        # Before more pairs are tried, as those are the ones that join a front to a back.
+        mended = self.as_turntable() if self.placed < _NEARLY_ALL * count or pairs.is_split(inliers) else None
+        if self.adopt(mended, _NEARLY_ALL * count):
+            return
+        before = self.placed
         for _ in range(_RETRIES):
-            if self.placed >= _NEARLY_ALL * count or not self._match(pairs.further(self._likeness, inliers), _MORE):
+            if self.placed >= _MOST * count or not self._match(pairs.further(self._likeness, inliers), _MORE):
                 break
-        # Only for a few: whole groups that hang on lenient matches end up at a wrong angle.
-        if _NEARLY_ALL * count <= self.placed < count:
-            lost = sorted(set(range(count)) - {key - 1 for key in self.models[0].reg_image_ids()})
-            self._match(pairs.for_stragglers(self._likeness, inliers, lost), _MORE, start=self.models[0])
+        for tilt in _TILTS:
+            if 0 < self.placed < count:
+                self._add_tilted(tilt)
+        if before < self.placed and (self.placed < _NEARLY_ALL * count or pairs.is_split(inliers)):
+            mended = self.as_turntable() or mended
+        self.adopt(mended, min(self.placed + 1, _NEARLY_ALL * count))
+
+    def as_turntable(self) -> tuple[Any, Turntable] | None:
+        return as_turntable(self.models[0], self.database, _stage("Following the turntable")) if self.models else None
+
+    def adopt(self, mended: tuple[Any, Turntable] | None, fewest: float) -> bool:
+        if mended is None or mended[0].num_reg_images() < fewest:
+            return False
+        self.models, self.table = [mended[0]], mended[1]
+        return True
+
+    def refined(self) -> tuple[Any, list[str]]:
+        """The largest model made exact, and the names of the photographs that show it to be folded."""
+        features, progress = self.database.features, _stage("Refining the cameras")
+        model = refine(self.models[0], self._copies, features, progress, self.table)
+        (views, poses), points = placed_poses(model), list(model.points3D.values())
+        tracks = [np.searchsorted(views, [seen.image_id - 1 for seen in point.track.elements]) for point in points]
+        ties = self.database.inliers[views[:-1], views[1:]]
+        folded = folded_views(poses, np.array([point.xyz for point in points]), tracks, ties) if points else []
+        return model, [self.database.pictures[view]["name"] for view in views[folded]]
+
+    def _add_tilted(self, tilt: float) -> None:
+        """SIFT fails between a grazing view and a steep one. Stretching a picture undoes the foreshortening."""
+        lost = sorted(set(range(len(self._copies))) - set(placed_poses(self.models[0])[0].tolist()))
+        views = pairs.to_be_tilted(self.database.inliers, lost)
+        found = look_tilted([self._copies[view] for view in views], tilt, self._level, _stage("Finding more features"))
+        for view, features in zip(views, found, strict=True):
+            self.database.extend(view, features, self.models[0])
+        self._match(pairs.for_stragglers(self._likeness, self.database.inliers, lost), _MORE, start=self.models[0])
 
     def _match(self, wanted: Sequence[pairs.Pair], activity: str, start: Any = None) -> bool:
-        if not self.database.add(wanted, _stage(activity), lenient=start is not None):
+        if not self.database.add(wanted, _stage(activity)):
             return False
         models = place_cameras(self.database, _stage("Placing the cameras"), start)
         if models and models[0].num_reg_images() >= self.placed:
@@ -84,10 +141,10 @@ def _solution(pictures: Sequence[dict[str, Any]], level: int) -> _Attempt:
     copies = [Path(picture["copy"]) for picture in pictures]
     features, still = glance(copies, level, _stage("Finding features"))
     typical = np.median([len(found.places) for found in features])
-    attempts = [_Attempt(pictures, features, still)] if typical >= _TOO_FEW else []
+    attempts = [_Attempt(pictures, features, still, level)] if typical >= _TOO_FEW else []
     if typical < _PLENTY and not (attempts and attempts[0].placed == len(pictures)):
         features = look_closely(copies, features, level, _stage("Finding finer features"))
-        attempts.insert(0, _Attempt(pictures, features, still))
+        attempts.insert(0, _Attempt(pictures, features, still, level))
     attempts[0].persist()
     return max(attempts, key=_placed)
 
@@ -96,7 +153,7 @@ def _likely_cause(attempt: _Attempt) -> InputError:
     if attempt.still > _NEARLY_ALL:
         cause = "almost nothing moves between them"
         remedy = "Walk round the object, or turn it on a patterned sheet, by 10 to 15° at a time."
-    elif np.median([len(found.places) for found in attempt.features]) < 4 * MIN_MATCHES:
+    elif np.median([len(found.places) for found in attempt.database.features]) < 4 * MIN_MATCHES:
         cause = "they are too plain, dark or blurred to have features"
         remedy = "Stand the object on a patterned sheet, and shoot it sharp and well lit."
     elif np.mean((attempt.database.inliers > 0).any(1)) < 0.5:

@@ -17,12 +17,12 @@ class Refusal(Exception):
     """Bad input. Its arguments are the cause and the remedy."""
 
 
-def solve(**arguments: Any) -> None:
+def solve(**arguments: Any) -> list[str]:
     from iron_mi.capture.colmap import solver
     from iron_mi.errors import InputError
 
     try:
-        solver.solve(**arguments)
+        return solver.solve(**arguments)
     except InputError as error:
         raise Refusal(error.cause, error.remedy) from None
 

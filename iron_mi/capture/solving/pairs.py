@@ -9,10 +9,13 @@ import numpy as np
 from iron_mi.capture.solving.features import Features, still_radius
 from iron_mi.capture.threads import in_threads
 
-__all__ = ["UNTRIED", "Pair", "for_stragglers", "further", "match", "promising", "screen"]
+__all__ = ["MIN_MATCHES", "STRONG", "UNTRIED", "Pair", "for_stragglers", "further", "is_split", "match", "promising", "screen", "to_be_tilted"]
 
 Pair = tuple[int, int]
 UNTRIED = -1
+MIN_MATCHES = 15
+STRONG = 4 * MIN_MATCHES
+"""More matches than chance or a likeness of shape gives."""
 
 _SCREENED_FEATURES = 400
 _SCREENED_PARTNERS = 100
@@ -21,7 +24,8 @@ _LIKELIEST = 4
 _ELSEWHERE = 3
 _RATIO, _LENIENT_RATIO = 0.8, 0.88
 _FURTHER = 8
-_STRAGGLER_PARTNERS = 16
+_STRAGGLER_PARTNERS = 6
+_PART = 0.15  # of the photographs
 
 
 def screen(features: Sequence[Features], progress: Callable[[float], None]) -> np.ndarray:
@@ -71,6 +75,20 @@ def for_stragglers(likeness: np.ndarray, inliers: np.ndarray, lost: Sequence[int
     return _best(promise, lost, _STRAGGLER_PARTNERS)
 
 
+def to_be_tilted(inliers: np.ndarray, lost: Sequence[int]) -> list[int]:
+    """The `lost` photographs and, where several in a row hold together, the placed ones at their ends."""
+    held = {view for view in lost if inliers[view, lost].max() >= STRONG}
+    return sorted({*lost, *(view + step for view in held for step in (-1, 1))} & set(range(len(inliers))))
+
+
+def is_split(inliers: np.ndarray) -> bool:
+    """Whether the photographs fall into large groups that no strong pair joins."""
+    from scipy.sparse.csgraph import connected_components
+
+    sizes = np.bincount(connected_components(inliers >= STRONG)[1])
+    return bool(np.sum(sizes >= max(_PART * len(inliers), 2)) > 1)
+
+
 def _best(promise: np.ndarray, rows: Sequence[int], count: int) -> list[Pair]:
     chosen = [(row, other) for row in rows for other in np.argsort(-promise[row], kind="stable")[:count].tolist()]
     return sorted({(min(pair), max(pair)) for pair in chosen if promise[pair]})
@@ -79,7 +97,7 @@ def _best(promise: np.ndarray, rows: Sequence[int], count: int) -> list[Pair]:
 def match(first: Features, second: Features, lenient: bool = False) -> np.ndarray:
     """N×2 indices of the mutual nearest neighbours that pass Lowe's ratio test, and moved.
 
-    `lenient` lets false pairs through, which only a model that is already rigid can tell from true ones.
+    `lenient` lets false pairs through, which only a known motion can tell from true ones.
     For a few thousand features, one matrix product is many times quicker than COLMAP's search.
     """
     if min(len(first.places), len(second.places)) < 2:

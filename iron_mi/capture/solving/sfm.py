@@ -33,6 +33,7 @@ from iron_mi.errors import InputError
 __all__ = ["read_solution", "solve_cameras"]
 
 _SOLVE_PIXELS = 1600 * 1200
+_WARNINGS_FILE = "warnings.txt"
 
 
 def solve_cameras(
@@ -71,7 +72,9 @@ def read_solution(result: Path, folder: Path, photos: Sequence[Path]) -> CameraF
     names = photo_names(folder, photos)
     lost = [Skipped(name, "structure from motion could not place it") for name in names if name not in placed]
     kind = "photographs, solved by structure from motion"
-    skipped = (*file.skipped, *lost)
+    skipped, warnings = (*file.skipped, *lost), result / _WARNINGS_FILE
+    if warnings.is_file():
+        file = replace(file, notes=(*file.notes, *warnings.read_text("utf-8", "replace").splitlines()))
     return replace(file, kind=kind, skipped=skipped, oriented=True, solved=True, setting=read_setting(result))
 
 
@@ -101,7 +104,8 @@ def _solve(
         range(len(photos)),
         partial(feedback.advance, "Reading the photographs"),
     )
-    run_colmap(source, "solve", feedback, pictures=pictures, output=str(output))
+    if warnings := run_colmap(source, "solve", feedback, pictures=pictures, output=str(output)):
+        (output / _WARNINGS_FILE).write_text("\n".join(warnings), "utf-8")
     shutil.rmtree(copies)
 
     file = read_colmap([output / "0"], folder)
