@@ -100,8 +100,13 @@ def placed_poses(model: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.array(keys) - 1, np.array([model.image(key).cam_from_world().inverse().matrix() for key in keys])
 
 
-def place_cameras(database: MatchDatabase, progress: Callable[[float], None], start: Any = None) -> list[Any]:
-    """The models, largest first, or the model `start` with what can be added. They are only roughly adjusted."""
+def place_cameras(
+    database: MatchDatabase, progress: Callable[[float], None], start: Any = None, structureless: bool = False
+) -> list[Any]:
+    """The models, largest first, or the model `start` with what can be added. They are only roughly adjusted.
+
+    `structureless` also places pictures that see too few of the points. That is slow and unsure, so a last resort.
+    """
     count = len(database.inliers)
     options = pycolmap.IncrementalPipelineOptions(num_threads=thread_count(), random_seed=0, extract_colors=False)
     options.min_model_size = min(10, max(3, count // 2))
@@ -116,7 +121,7 @@ def place_cameras(database: MatchDatabase, progress: Callable[[float], None], st
     options.mapper.abs_pose_refine_extra_params = False
     options.mapper.abs_pose_min_num_inliers, options.mapper.abs_pose_max_error = MIN_MATCHES, 6
     options.mapper.init_min_tri_angle = 8
-    options.structure_less_registration_fallback = start is not None  # too slow and unsure to build a model on
+    options.structure_less_registration_fallback = structureless
     folder = database.path.parent
     if start is not None:
         start.write_binary(folder)

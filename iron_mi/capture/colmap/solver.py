@@ -30,7 +30,7 @@ _RETRIES = 3
 _MORE = "Matching more pairs"
 _MOST, _NEARLY_ALL = 0.75, 0.9
 _TOO_FEW, _PLENTY = 300, 1500  # features in a typical picture
-_TILTS = 2.0, 0.5  # a table is foreshortened down the picture or, if that lies on its side, across it
+_TILTS = 2, 4, 1 / 2, 1 / 4  # a table is foreshortened down the picture or, if that lies on its side, across it
 
 
 def solve(pictures: list[dict[str, Any]], output: str) -> list[str]:
@@ -95,6 +95,8 @@ class _Attempt:
         for tilt in _TILTS:
             if 0 < self.placed < count:
                 self._add_tilted(tilt)
+        if 0 < self.placed < count and inliers[np.ix_(self._lost(), placed_poses(self.models[0])[0])].max() > 0:
+            self._place(self.models[0], structureless=True)
         if before < self.placed and (self.placed < _NEARLY_ALL * count or pairs.is_split(inliers)):
             mended = self.as_turntable() or mended
         self.adopt(mended, min(self.placed + 1, _NEARLY_ALL * count))
@@ -120,20 +122,25 @@ class _Attempt:
 
     def _add_tilted(self, tilt: float) -> None:
         """SIFT fails between a grazing view and a steep one. Stretching a picture undoes the foreshortening."""
-        lost = sorted(set(range(len(self._copies))) - set(placed_poses(self.models[0])[0].tolist()))
-        views = pairs.to_be_tilted(self.database.inliers, lost)
+        views, wanted = pairs.for_stragglers(self._likeness, self.database.inliers, self._lost())
         found = look_tilted([self._copies[view] for view in views], tilt, self._level, _stage("Finding more features"))
         for view, features in zip(views, found, strict=True):
             self.database.extend(view, features, self.models[0])
-        self._match(pairs.for_stragglers(self._likeness, self.database.inliers, lost), _MORE, start=self.models[0])
+        self._match(wanted, _MORE, start=self.models[0])
 
     def _match(self, wanted: Sequence[pairs.Pair], activity: str, start: Any = None) -> bool:
         if not self.database.add(wanted, _stage(activity)):
             return False
-        models = place_cameras(self.database, _stage("Placing the cameras"), start)
+        self._place(start)
+        return True
+
+    def _place(self, start: Any, structureless: bool = False) -> None:
+        models = place_cameras(self.database, _stage("Placing the cameras"), start, structureless)
         if models and models[0].num_reg_images() >= self.placed:
             self.models = models
-        return True
+
+    def _lost(self) -> list[int]:
+        return sorted(set(range(len(self._copies))) - {key - 1 for key in self.models[0].reg_image_ids()})
 
 
 def _solution(pictures: Sequence[dict[str, Any]], level: int) -> _Attempt:

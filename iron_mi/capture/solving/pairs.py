@@ -9,7 +9,7 @@ import numpy as np
 from iron_mi.capture.solving.features import Features, still_radius
 from iron_mi.capture.threads import in_threads
 
-__all__ = ["MIN_MATCHES", "STRONG", "UNTRIED", "Pair", "for_stragglers", "further", "is_split", "match", "promising", "screen", "to_be_tilted"]
+__all__ = ["MIN_MATCHES", "STRONG", "UNTRIED", "Pair", "for_stragglers", "further", "is_split", "match", "promising", "screen"]
 
 Pair = tuple[int, int]
 UNTRIED = -1
@@ -25,6 +25,7 @@ _ELSEWHERE = 3
 _RATIO, _LENIENT_RATIO = 0.8, 0.88
 _FURTHER = 8
 _STRAGGLER_PARTNERS = 6
+_GROUP_ENDS = 6
 _PART = 0.15  # of the photographs
 
 
@@ -67,18 +68,18 @@ def further(likeness: np.ndarray, inliers: np.ndarray) -> list[Pair]:
     return _best(promise, range(count), _FURTHER)
 
 
-def for_stragglers(likeness: np.ndarray, inliers: np.ndarray, lost: Sequence[int]) -> list[Pair]:
-    """Pairs, tried or not, that may tie the few `lost` photographs to the rest."""
-    ties = np.log1p(inliers.clip(0)) + 3 * sum(np.eye(len(inliers), k=step) for step in (-1, 1))
-    promise = (ties @ ties + 10 * ties + likeness + 1) * (1 - np.eye(len(inliers)))
+def for_stragglers(likeness: np.ndarray, inliers: np.ndarray, lost: Sequence[int]) -> tuple[list[int], list[Pair]]:
+    """Which photographs need more features to tie the `lost` ones to the rest, and which pairs, tried or not."""
+    count = len(inliers)
+    ties = np.log1p(inliers.clip(0)) + 3 * sum(np.eye(count, k=step) for step in (-1, 1))
+    promise = (ties @ ties + 10 * ties + likeness + 1) * (1 - np.eye(count))
     promise[np.ix_(lost, lost)] = 0
-    return _best(promise, lost, _STRAGGLER_PARTNERS)
-
-
-def to_be_tilted(inliers: np.ndarray, lost: Sequence[int]) -> list[int]:
-    """The `lost` photographs and, where several in a row hold together, the placed ones at their ends."""
-    held = {view for view in lost if inliers[view, lost].max() >= STRONG}
-    return sorted({*lost, *(view + step for view in held for step in (-1, 1))} & set(range(len(inliers))))
+    # A group that holds together needs to be tied on at a few places only, but from both sides.
+    grouped = [view for view in lost if inliers[view, lost].max() >= STRONG]
+    ends = sorted(grouped, key=lambda view: -promise[view].max())[:_GROUP_ENDS]
+    views = sorted({*lost} - {*grouped} | {*ends})
+    partners = {int(promise[view].argmax()) for view in ends}
+    return sorted({*views, *partners}), _best(promise, views, _STRAGGLER_PARTNERS)
 
 
 def is_split(inliers: np.ndarray) -> bool:

@@ -16,6 +16,7 @@ from iron_mi.capture.colmap.process import require_pycolmap, run_colmap
 from iron_mi.capture.feedback import Feedback
 from iron_mi.capture.formats.colmap import find_models, read_colmap
 from iron_mi.capture.kept_folder import keep_folder
+from iron_mi.capture.matching import natural_order
 from iron_mi.capture.model import Camera, CameraFile, Skipped, View
 from iron_mi.capture.options import CaptureOptions
 from iron_mi.capture.pictures.colour import linear_to_srgb
@@ -96,6 +97,8 @@ def _solve(
         View(name, Camera(header.width, header.height, np.eye(3), np.eye(4)), photo, orientation=header.orientation)
         for name, photo, header in zip(names, photos, headers, strict=True)
     ]
+    order = sorted(range(len(names)), key=lambda index: natural_order(names[index]))  # the shooting order
+    views, headers = [views[index] for index in order], [headers[index] for index in order]
     views = interpret_masks(attach_masks(views, options.masks)[0], headers, options.mask_kind)[0]
     feedback.say(f"No camera file: finding the cameras of {len(photos)} photographs")
     copies.mkdir()
