@@ -11,7 +11,7 @@ from iron_mi.capture.colmap.mapping import placed_poses
 from iron_mi.capture.threads import thread_count
 from iron_mi.capture.turntable import Turntable, find_turntable
 
-__all__ = ["adjust", "unless_strained", "with_distortion", "with_turntable"]
+__all__ = ["adjust", "freed_if_strained", "with_distortion", "with_turntable"]
 
 _DISTORTION_GAIN = 0.02  # the share of the error that a distortion must explain
 _TURNTABLE_LOSS = 0.25  # the share by which keeping to circles may raise it
@@ -63,7 +63,7 @@ def with_turntable(model: Any, noise: float) -> Any:
     return _held_or_free(held, model, noise)
 
 
-def unless_strained(held: Any, noise: float) -> Any:
+def freed_if_strained(held: Any, noise: float) -> Any:
     """A model that was held to a turntable, set free if the sightings do not allow that."""
     free = pycolmap.Reconstruction(held)
     adjust(free, noise)

@@ -25,6 +25,7 @@ class MatchDatabase:
 
     def __init__(self, path: Path, pictures: Sequence[dict[str, Any]], features: Sequence[Features]) -> None:
         self.path, self.pictures, self.features = path, pictures, list(features)
+        self.copies = [Path(picture["copy"]) for picture in pictures]
         self.inliers = np.full((len(pictures), len(pictures)), UNTRIED)
         """For each pair, how many matches fit one motion."""
         np.fill_diagonal(self.inliers, 0)

@@ -2,90 +2,153 @@
 
 from __future__ import annotations
 
-import functools
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pycolmap
+from scipy.spatial.transform import Rotation
 
+from iron_mi.capture.colmap.adjusting import freed_if_strained
 from iron_mi.capture.colmap.mapping import MISS, MatchDatabase, placed_poses
-from iron_mi.capture.solving.circular_motion import CircularMotion, Matches, support
+from iron_mi.capture.colmap.refining import PATCH_NOISE, refine, track_patches
+from iron_mi.capture.solving.circular_motion import CircularMotion, Matches, angle_errors, fit_motion, support
 from iron_mi.capture.solving.pairs import MIN_MATCHES, Pair, match
 from iron_mi.capture.solving.rounds import find_rounds
 from iron_mi.capture.solving.turning import complete_motion
 from iron_mi.capture.threads import in_threads, thread_count
 from iron_mi.capture.turntable import Turntable
 
-__all__ = ["as_turntable"]
+__all__ = ["Mended", "as_turntable", "refine_mended"]
 
-_EQUAL_STEPS = np.radians(0.02)
+_NOISE = MISS / 3
 _FITS = 0.25  # the support from which a match counts as true
+_EQUAL_STEPS = np.radians(0.02)
+_PATCH_PASSES = 3
+_UNSURE = np.radians(0.3)  # a standard deviation
+_FEW_SIGHTINGS = 40
 
 
-def as_turntable(model: Any, database: MatchDatabase, progress: Callable[[float], None]) -> tuple[Any, Turntable] | None:
+class Mended(NamedTuple):
+    model: Any
+    table: Turntable
+    unsure: list[int]
+    """The pictures whose angles the matches and the order leave open."""
+
+
+def as_turntable(model: Any, database: MatchDatabase, progress: Callable[[float], None]) -> Mended | None:
     """A model whose cameras lie on a turntable's circles, or None if the photographs are not of one."""
-    features, lenses = database.features, np.array([camera.camera_id for camera in database.cameras])
-    start = find_rounds(*placed_poses(model), lenses)
+    start = find_rounds(*placed_poses(model), np.array([camera.camera_id for camera in database.cameras]))
     if start is None:
         return None
-    solved = {key: camera.focal_length for key, camera in model.cameras.items()}
-    focals = np.array([solved.get(camera.camera_id, camera.focal_length) for camera in database.cameras])
-    flat = [(found.places[:, :2] - np.divide(found.size, 2)) / f for found, f in zip(features, focals, strict=True)]
-    noise = MISS / 3 * float(np.median(np.hypot(*np.transpose([found.size for found in features])) / focals))
-
-    @functools.cache
-    def matched(pair: Pair) -> np.ndarray:
-        return match(features[pair[0]], features[pair[1]], lenient=True)
-
-    def rays(pair: Pair) -> np.ndarray:
-        return np.array([flat[view][indices] for view, indices in zip(pair, matched(pair).T, strict=True)])
-
-    def matches_of(pairs: Sequence[Pair]) -> Matches:
-        return Matches.of(dict(zip(pairs, in_threads(rays, pairs, progress), strict=True)))
-
-    motion, matches = complete_motion(start, database.inliers, matches_of, noise)
-    true = {}
-    for pair in map(tuple, matches.pairs.tolist()):
-        whole = Matches(np.array([pair]), rays(pair)[:, None], np.ones((1, len(matched(pair))), bool))
-        true[pair] = matched(pair)[support(motion, whole, 2 * noise)[0] > _FITS]
-    views = _confirmed(true, database.inliers)
-    if len(views) < model.num_reg_images() / 2:
+    evidence = _Evidence(model, database, progress)
+    motion, matches = complete_motion(start, database.inliers, evidence.of_features, evidence.noise)
+    pairs = [(first, second) for first, second in matches.pairs.tolist()]
+    views = _confirmed(evidence.fitting(motion, pairs), database.inliers)
+    if len(views) < max(model.num_reg_images() / 2, 3):
         return None
-    with tempfile.TemporaryDirectory(dir=database.path.parent) as folder:
-        mended = MatchDatabase(Path(folder, "matches.db"), database.pictures, features)
-        mended.write({pair: found for pair, found in true.items() if len(found) and set(pair) <= set(views)})
-        return _triangulated(mended, motion, focals * motion.zooms[lenses], views), _table(motion, views)
-
-
-def _table(motion: CircularMotion, views: Sequence[int]) -> Turntable:
-    eyes, axis = motion.poses()[views, :, 3], np.array([0.0, 0.0, 1.0])
-    uneven = np.median(np.abs(motion.step_misses())) > _EQUAL_STEPS
+    pairs = [pair for pair in pairs if {*pair} <= {*views}]
+    model = evidence.triangulated(motion, pairs, views)
+    # Equal steps carry the angle across a plain side. Uneven ones need finer matches than SIFT's.
+    for _ in range(_PATCH_PASSES if np.median(np.abs(motion.step_misses()[1])) > _EQUAL_STEPS else 0):
+        if model.num_points3D() >= MIN_MATCHES:
+            matches = evidence.of_patches(model, pairs)
+            motion = fit_motion(motion, matches, np.full(2, evidence.noise), even=True)
+            model = evidence.triangulated(motion, pairs, views)
+    if model.num_points3D() < MIN_MATCHES:
+        return None
+    eyes, errors = motion.poses()[views, :, 3], angle_errors(motion, matches, evidence.noise, views)
     distance = float(np.linalg.norm(eyes - eyes.mean(0), axis=1).mean())
-    return Turntable(axis, np.arange(len(views)), eyes, np.cross(axis, eyes) / distance * uneven, distance)
+    table = Turntable(np.eye(3)[2], np.arange(len(views)), eyes, np.zeros_like(eyes), distance)
+    return Mended(model, table, [view for view, error in zip(views, errors, strict=True) if error > _UNSURE])
 
 
-def _confirmed(true: dict[Pair, np.ndarray], inliers: np.ndarray) -> list[int]:
-    """The views that have matches which fit, and of whose plain matches with close views most do."""
-    fitting, expected = np.zeros((2, len(inliers)))
-    for pair, found in true.items():
-        fitting[list(pair)] += len(found)
+def refine_mended(mended: Mended, database: MatchDatabase, progress: Callable[[float], None]) -> Mended:
+    """Refine the model with its cameras held to the circles, unless the sightings do not allow that."""
+    before = {
+        key: pycolmap.Rigid3d(mended.model.image(key).cam_from_world().matrix()) for key in mended.model.reg_image_ids()
+    }
+    held = refine(mended.model, database.copies, database.features, progress, mended.table)
+    model, unsure = freed_if_strained(held, PATCH_NOISE), set(mended.unsure)
+    if model is held:
+        for image in map(model.image, model.reg_image_ids()):
+            if image.num_points3D < _FEW_SIGHTINGS:  # too few to turn a camera by
+                image.frame.rig_from_world = before[image.image_id]
+    else:
+        (views, free), kept = placed_poses(model), placed_poses(held)[1]
+        turns = Rotation.from_matrix(free[..., :3] @ kept[..., :3].mT)
+        unsure.update(views[(turns * turns.mean().inv()).magnitude() > 3 * _UNSURE].tolist())
+    return mended._replace(model=model, unsure=sorted(unsure))
+
+
+def _confirmed(fitting: dict[Pair, np.ndarray], inliers: np.ndarray) -> list[int]:
+    """The views that have matches which fit: enough of them, and most of those that two-view geometry accepted."""
+    found, expected = np.zeros((2, len(inliers)))
+    for pair, matches in fitting.items():
+        found[list(pair)] += len(matches)
         expected[list(pair)] += max(inliers[pair] - MIN_MATCHES, 0)
-    return np.flatnonzero(fitting >= np.maximum(2 * MIN_MATCHES, expected / 2)).tolist()
+    return np.flatnonzero(found >= np.maximum(2 * MIN_MATCHES, expected / 2)).tolist()
 
 
-def _triangulated(database: MatchDatabase, motion: CircularMotion, focals: np.ndarray, views: Sequence[int]) -> Any:
-    model, poses = pycolmap.Reconstruction(), motion.poses()
-    for view in views:
-        camera = database.cameras[view]
-        if not model.exists_camera(camera.camera_id):
-            camera.focal_length = focals[view]
-            model.add_camera_with_trivial_rig(camera)
-        image = pycolmap.Image(name=database.pictures[view]["name"], camera_id=camera.camera_id, image_id=view + 1)
-        model.add_image_with_trivial_frame(image, pycolmap.Rigid3d(poses[view]).inverse())
-    options = pycolmap.IncrementalPipelineOptions(num_threads=thread_count(), random_seed=0, extract_colors=False)
-    options.min_num_matches, options.ba_global_max_refinements = 1, 1
-    folder = database.path.parent
-    return pycolmap.triangulate_points(model, database.path, folder, folder, options=options)
+class _Evidence:
+    """Lenient matches and tracked patches, as rays under the rough model's focal lengths."""
+
+    def __init__(self, model: Any, database: MatchDatabase, progress: Callable[[float], None]) -> None:
+        self._database, self._progress, self._matches = database, progress, dict[Pair, np.ndarray]()
+        solved = {key: camera.focal_length for key, camera in model.cameras.items()}
+        self._focals = np.array([solved.get(camera.camera_id, camera.focal_length) for camera in database.cameras])
+        self._sizes = np.array([found.size for found in database.features])
+        self.noise = _NOISE * float(np.median(np.hypot(*self._sizes.T) / self._focals))
+
+    def of_features(self, pairs: Sequence[Pair]) -> Matches:
+        return Matches.of(dict(zip(pairs, in_threads(self._feature_rays, pairs, self._progress), strict=True)))
+
+    def of_patches(self, model: Any, pairs: Sequence[Pair]) -> Matches:
+        """A picture in which few patches are found keeps to its features."""
+        sightings = track_patches(model, self._database.copies, self._database.features)
+
+        def rays(pair: Pair) -> np.ndarray:
+            (ours, here), (theirs, there) = (sightings[view + 1] for view in pair)
+            if min(len(ours), len(theirs)) < MIN_MATCHES / 2:
+                return self._feature_rays(pair)
+            _, first, second = np.intersect1d(ours, theirs, return_indices=True)
+            return self._rays(pair, [here[first], there[second]])
+
+        return Matches.of({pair: rays(pair) for pair in pairs})
+
+    def fitting(self, motion: CircularMotion, pairs: Sequence[Pair]) -> dict[Pair, np.ndarray]:
+        """Those of each pair's matches that fit the motion."""
+        found = {}
+        for pair in pairs:
+            rays = self._feature_rays(pair)[:, None]
+            whole = Matches(np.array([pair]), rays, np.ones(rays.shape[1:3], bool))
+            found[pair] = self._matches[pair][support(motion, whole, 2 * self.noise)[0] > _FITS]
+        return found
+
+    def triangulated(self, motion: CircularMotion, pairs: Sequence[Pair], views: Sequence[int]) -> Any:
+        pictures, model, poses = self._database.pictures, pycolmap.Reconstruction(), motion.poses()
+        with tempfile.TemporaryDirectory(dir=self._database.path.parent) as folder:
+            database = MatchDatabase(Path(folder, "matches.db"), pictures, self._database.features)
+            database.write({pair: found for pair, found in self.fitting(motion, pairs).items() if len(found)})
+            for view in views:
+                camera = database.cameras[view]
+                if not model.exists_camera(camera.camera_id):
+                    camera.focal_length = self._focals[view] * motion.zooms[motion.lenses[view]]
+                    model.add_camera_with_trivial_rig(camera)
+                image = pycolmap.Image(name=pictures[view]["name"], camera_id=camera.camera_id, image_id=view + 1)
+                model.add_image_with_trivial_frame(image, pycolmap.Rigid3d(poses[view]).inverse())
+            options = pycolmap.IncrementalPipelineOptions(num_threads=thread_count(), extract_colors=False)
+            options.random_seed, options.min_num_matches, options.ba_global_max_refinements = 0, 1, 1
+            return pycolmap.triangulate_points(model, database.path, folder, folder, options=options)
+
+    def _feature_rays(self, pair: Pair) -> np.ndarray:
+        first, second = (self._database.features[view] for view in pair)
+        if pair not in self._matches:
+            self._matches[pair] = match(first, second, lenient=True)
+        ours, theirs = self._matches[pair].T
+        return self._rays(pair, [first.places[ours, :2], second.places[theirs, :2]])
+
+    def _rays(self, pair: Pair, pixels: Sequence[np.ndarray]) -> np.ndarray:
+        return (np.array(pixels) - self._sizes[list(pair), None] / 2) / self._focals[list(pair), None, None]

@@ -14,16 +14,19 @@ import pycolmap
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from iron_mi.capture.colmap.adjusting import unless_strained, with_distortion, with_turntable
+from iron_mi.capture.colmap.adjusting import with_distortion, with_turntable
 from iron_mi.capture.solving.features import Features
 from iron_mi.capture.solving.pairs import MIN_MATCHES
 from iron_mi.capture.solving.patches import Templates, align, cut_templates
 from iron_mi.capture.threads import in_threads
 from iron_mi.capture.turntable import Turntable
 
-__all__ = ["refine"]
+__all__ = ["PATCH_NOISE", "refine", "track_patches"]
 
-_SIFT_NOISE, _PATCH_NOISE, _MAX_MISS = 1.0, 0.3, 1.5  # pixels
+Sightings = dict[int, tuple[np.ndarray, np.ndarray]]
+"""For each image, the patches that were found in it, and where."""
+
+_SIFT_NOISE, PATCH_NOISE, _MAX_MISS = 1.0, 0.3, 1.5  # pixels
 _MIN_DEGREES = 3.0  # between the rays to a point
 _POINTS_PER_VIEW = 60
 _VIEWS_PER_POINT = 24
@@ -58,14 +61,18 @@ def refine(
     seeds = _seeds(model, features)
     model = _rebuilt(model, seeds.points, _track(model, seeds, copies))
     progress(0.6)
-    model = with_distortion(model, _PATCH_NOISE, table)
+    model = with_distortion(model, PATCH_NOISE, table)
     progress(0.8)
-    model = unless_strained(model, _PATCH_NOISE) if table else with_turntable(model, _PATCH_NOISE)
+    model = model if table else with_turntable(model, PATCH_NOISE)
     pycolmap.ObservationManager(model).filter_all_points3D(_MAX_MISS, _MIN_DEGREES)
     _drop_unconfirmed(model)
     model.update_point_3d_errors()
     progress(1)
     return model
+
+
+def track_patches(model: Any, copies: Sequence[Path], features: Sequence[Features]) -> Sightings:
+    return _track(model, _seeds(model, features), copies)
 
 
 def _drop_unconfirmed(model: Any) -> None:
@@ -95,8 +102,7 @@ def _seeds(model: Any, features: Sequence[Features]) -> _Seeds:
     return _Seeds(*map(np.array, zip(*seeds, strict=True)))
 
 
-def _track(model: Any, seeds: _Seeds, copies: Sequence[Path]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """For each image, the seeds that were found in it, and where."""
+def _track(model: Any, seeds: _Seeds, copies: Sequence[Path]) -> Sightings:
     keys = sorted(model.reg_image_ids())
     images = [model.image(key) for key in keys]
     rays = _unit(np.array([image.projection_center() for image in images])[:, None] - seeds.points)
@@ -149,7 +155,7 @@ def _normals(points: np.ndarray, rays: np.ndarray) -> np.ndarray:
     return np.where(np.abs(facing) > _GRAZING, normals * np.sign(facing), rays)
 
 
-def _rebuilt(model: Any, points: np.ndarray, sightings: dict[int, tuple[np.ndarray, np.ndarray]]) -> Any:
+def _rebuilt(model: Any, points: np.ndarray, sightings: Sightings) -> Any:
     """A model of the tracked points. A view that has few of them keeps its old points too."""
     lengths = np.bincount(np.concatenate([which for which, _ in sightings.values()]), minlength=len(points))
     tracks: dict[int, tuple[np.ndarray, list[Any]]] = {

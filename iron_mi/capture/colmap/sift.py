@@ -69,7 +69,9 @@ def _detect(
     return found
 
 
-def _detect_batch(copies: Sequence[Path], boxes: Sequence[Box | None], level: int, pixels: int, tilt: float) -> list[Features]:
+def _detect_batch(
+    copies: Sequence[Path], boxes: Sequence[Box | None], level: int, pixels: int, tilt: float
+) -> list[Features]:
     """Through files and a database, as only that way does pycolmap work on several threads."""
     options = pycolmap.FeatureExtractionOptions(num_threads=thread_count())
     # A flash flattens the shading, so at COLMAP's own threshold a plain object has too few features.

@@ -13,14 +13,13 @@ import pycolmap
 from threadpoolctl import threadpool_limits
 
 from iron_mi.capture.colmap.mapping import MatchDatabase, place_cameras, placed_poses
-from iron_mi.capture.colmap.mending import as_turntable
+from iron_mi.capture.colmap.mending import Mended, as_turntable, refine_mended
 from iron_mi.capture.colmap.refining import refine
 from iron_mi.capture.colmap.sift import glance, look_closely, look_tilted
 from iron_mi.capture.solving import pairs
 from iron_mi.capture.solving.features import BACKGROUND, OBJECT, Features
 from iron_mi.capture.solving.folds import folded_views
 from iron_mi.capture.solving.pairs import MIN_MATCHES
-from iron_mi.capture.turntable import Turntable
 from iron_mi.capture.wording import some_of
 from iron_mi.errors import InputError
 
@@ -44,7 +43,7 @@ def solve(pictures: list[dict[str, Any]], output: str) -> list[str]:
         if best.placed < 3:
             raise _likely_cause(best)
         largest, folded = best.refined()
-        if folded and not best.table and best.adopt(best.as_turntable(), _MOST * best.placed):
+        if folded and not best.mended and best.adopt(best.as_turntable(), _MOST * best.placed):
             largest, folded = best.refined()
     for number, model in enumerate([largest, *best.models[1:]]):
         Path(output, str(number)).mkdir()
@@ -56,10 +55,11 @@ def solve(pictures: list[dict[str, Any]], output: str) -> list[str]:
             "One side of the object was probably taken for another, which ruins the shape. Stand it on a patterned "
             "sheet, shoot every 10 to 15°, and keep the photographs' names in shooting order."
         ]
-    if best.table and best.table.tangents.any() and pairs.is_split(best.database.inliers):
+    unsure = [pictures[view]["name"] for view in best.mended.unsure] if best.mended else []
+    if len(unsure) > (1 - _NEARLY_ALL) * len(pictures):
         return [
-            "Uncertain cameras: few features join the object's sides, and the turntable's steps are uneven, so the "
-            "angles may be a degree or two off. Cover the disc with a patterned sheet, or turn it in equal steps."
+            f"Uncertain cameras: few features fix the turntable's angle in {some_of(unsure, len(pictures))}, so the "
+            "shape may be bent or blurred. Cover the disc with a patterned sheet, or turn it in equal steps."
         ]
     return []
 
@@ -69,10 +69,10 @@ class _Attempt:
 
     def __init__(self, pictures: Sequence[dict[str, Any]], features: list[Features], still: float, level: int) -> None:
         self.still, self.models = still, list[Any]()
-        self.table: Turntable | None = None
+        self.mended: Mended | None = None
         """If the largest model was solved as a turntable."""
-        self._copies, self._level = [Path(picture["copy"]) for picture in pictures], level
-        folder = tempfile.mkdtemp(dir=self._copies[0].parent)
+        self._count, self._level = len(pictures), level
+        folder = tempfile.mkdtemp(dir=Path(pictures[0]["copy"]).parent)
         self.database = MatchDatabase(Path(folder, "matches.db"), pictures, features)
         self._likeness = pairs.screen(features, _stage("Choosing pairs"))
         self._match(pairs.promising(self._likeness), "Matching")
@@ -83,7 +83,7 @@ class _Attempt:
 
     def persist(self) -> None:
         """Place the photographs that the likeliest pairs left out, or joined only weakly."""
-        count, inliers = len(self._copies), self.database.inliers
+        count, inliers = self._count, self.database.inliers
         # Before more pairs are tried, as those are the ones that join a front to a back.
         mended = self.as_turntable() if self.placed < _NEARLY_ALL * count or pairs.is_split(inliers) else None
         if self.adopt(mended, _NEARLY_ALL * count):
@@ -101,19 +101,23 @@ class _Attempt:
             mended = self.as_turntable() or mended
         self.adopt(mended, min(self.placed + 1, _NEARLY_ALL * count))
 
-    def as_turntable(self) -> tuple[Any, Turntable] | None:
+    def as_turntable(self) -> Mended | None:
         return as_turntable(self.models[0], self.database, _stage("Following the turntable")) if self.models else None
 
-    def adopt(self, mended: tuple[Any, Turntable] | None, fewest: float) -> bool:
-        if mended is None or mended[0].num_reg_images() < fewest:
+    def adopt(self, mended: Mended | None, fewest: float) -> bool:
+        if mended is None or mended.model.num_reg_images() < fewest:
             return False
-        self.models, self.table = [mended[0]], mended[1]
+        self.models, self.mended = [mended.model], mended
         return True
 
     def refined(self) -> tuple[Any, list[str]]:
         """The largest model made exact, and the names of the photographs that show it to be folded."""
-        features, progress = self.database.features, _stage("Refining the cameras")
-        model = refine(self.models[0], self._copies, features, progress, self.table)
+        database, progress = self.database, _stage("Refining the cameras")
+        if self.mended:
+            self.mended = refine_mended(self.mended, database, progress)
+        model = (
+            self.mended.model if self.mended else refine(self.models[0], database.copies, database.features, progress)
+        )
         (views, poses), points = placed_poses(model), list(model.points3D.values())
         tracks = [np.searchsorted(views, [seen.image_id - 1 for seen in point.track.elements]) for point in points]
         ties = self.database.inliers[views[:-1], views[1:]]
@@ -123,7 +127,8 @@ class _Attempt:
     def _add_tilted(self, tilt: float) -> None:
         """SIFT fails between a grazing view and a steep one. Stretching a picture undoes the foreshortening."""
         views, wanted = pairs.for_stragglers(self._likeness, self.database.inliers, self._lost())
-        found = look_tilted([self._copies[view] for view in views], tilt, self._level, _stage("Finding more features"))
+        copies = [self.database.copies[view] for view in views]
+        found = look_tilted(copies, tilt, self._level, _stage("Finding more features"))
         for view, features in zip(views, found, strict=True):
             self.database.extend(view, features, self.models[0])
         self._match(wanted, _MORE, start=self.models[0])
@@ -140,7 +145,7 @@ class _Attempt:
             self.models = models
 
     def _lost(self) -> list[int]:
-        return sorted(set(range(len(self._copies))) - {key - 1 for key in self.models[0].reg_image_ids()})
+        return sorted(set(range(self._count)) - {key - 1 for key in self.models[0].reg_image_ids()})
 
 
 def _solution(pictures: Sequence[dict[str, Any]], level: int) -> _Attempt:

@@ -5,22 +5,25 @@ With so few unknowns, a handful of matches places a photograph, even among many 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from iron_mi.capture.solving.pairs import Pair
+from iron_mi.capture.solving.pairs import MIN_MATCHES, Pair
 
-__all__ = ["ANGLES", "CircularMotion", "Matches", "fit_motion", "support", "sweep", "wrapped"]
+__all__ = ["ANGLES", "CircularMotion", "Matches", "angle_errors", "fit_motion", "support", "sweep", "wrapped"]
 
 _MOST_MATCHES = 150  # of a pair
 _DEPTHS = 0.5, 1.5  # of a point on the turntable, in distances between the camera and the axis along its ray
 ANGLES = np.radians(np.arange(-179.5, 180))
-_ITERATIONS = 6  # for each tolerance
+_ITERATIONS = 8  # at most, for each tolerance
+_STRIDES = 0, 1, 3, 9
 _NUDGE = 1e-7  # for finite differences
-_DAMPING = 500  # also fixes the gauge
+_DAMPING = 100  # also fixes the gauge
+_LEAST_SHAKE = 0.05  # of the noise
+_ONE_STEP = 0.7  # how far a poorly matched step may be from the usual one, as a share of it
 _FINEST_STEP = np.radians(0.01)
 
 
@@ -37,18 +40,31 @@ class CircularMotion(NamedTuple):
     """N: its lens."""
     zooms: np.ndarray
     """For each lens, the focal length as a multiple of the one that gave the rays."""
+    shakes: np.ndarray
+    """N×2: how far the tripod's shake moves each picture's rays in the plane z = 1."""
 
     def poses(self) -> np.ndarray:
         """N×3×4, camera to world."""
-        return _turns(self.angles) @ _rest_poses(self.stands[self.rounds])
+        poses, (x, y) = _turns(self.angles) @ _rest_poses(self.stands[self.rounds]), self.shakes.T
+        poses[..., :3] = poses[..., :3] @ Rotation.from_rotvec(np.column_stack([-y, x, 0 * x])).as_matrix()
+        return poses
 
-    def step_misses(self) -> np.ndarray:
-        """N − 1: by how much each step differs from its round's median; 0 between rounds."""
-        steps, misses = wrapped(np.diff(self.angles)), np.zeros(len(self.angles) - 1)
-        for number in np.unique(self.rounds):
+    def unknowns(self) -> list[np.ndarray]:
+        return [self.angles, self.shakes, self.stands, self.zooms]
+
+    def step_misses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each of the N − 1 steps as a multiple of its round's median and a remainder; both 0 between rounds.
+
+        The multiple is 2 where a photograph is missing.
+        """
+        steps, (multiples, misses) = wrapped(np.diff(self.angles)), np.zeros((2, len(self.angles) - 1))
+        for number in range(len(self.stands)):
             own = (self.rounds[1:] == number) & (self.rounds[:-1] == number)
-            misses[own] = steps[own] - np.median(steps[own])
-        return misses
+            usual = np.median(steps[own]) or _FINEST_STEP
+            ratios = steps[own] / usual
+            multiples[own] = np.where(np.abs(ratios - 1) < _ONE_STEP, 1, ratios.round())
+            misses[own] = steps[own] - multiples[own] * usual
+        return multiples, misses
 
 
 class Matches(NamedTuple):
@@ -97,49 +113,107 @@ def fit_motion(motion: CircularMotion, matches: Matches, tolerances: np.ndarray,
 
     If `even`, a round's steps are drawn towards their median, as firmly as its well-matched steps agree.
     """
-    ends = np.cumsum([len(motion.angles), motion.stands.size, len(motion.zooms)])
-    for noise in np.repeat(tolerances, _ITERATIONS):
-        local, columns = _unknowns(motion, matches.pairs)
-        errors, weights = _sampson(local, matches), _support(local, matches, noise) / noise**2
-        slopes = np.stack([_sampson(local + step, matches) - errors for step in _NUDGE * np.eye(13)], 1) / _NUDGE
-        slopes = np.concatenate([slopes, -slopes[:, -1:]], 1)
-        normal, gradient = _DAMPING * np.eye(ends[-1]), np.zeros(ends[-1])
-        np.add.at(normal, (columns[:, :, None], columns[:, None]), (slopes * weights[:, None]) @ slopes.mT)
-        np.add.at(gradient, columns, np.einsum("pkm,pm->pk", slopes, weights * errors))
-        if even:
-            rows, misses = _step_prior(motion, matches.pairs, weights.sum(1))
-            normal[: ends[0], : ends[0]] += rows.T @ rows
-            gradient[: ends[0]] += rows.T @ misses
-        angles, stands, zooms = np.split(np.linalg.solve(normal, gradient), ends[:2])
-        motion = motion._replace(
-            angles=motion.angles - angles, stands=motion.stands - stands.reshape(-1, 5), zooms=motion.zooms - zooms
-        )
+    for noise in tolerances:
+        for _ in range(_ITERATIONS):
+            data, prior = _data_term(motion, matches, noise), _prior_term(motion, matches, noise, even)
+            normal = data.normal + prior.normal + _DAMPING * np.eye(len(data.normal))
+            step = -np.linalg.solve(normal, data.gradient + prior.gradient)
+            # False matches that fit by chance make such steps far too short, so longer ones are tried.
+            trials = np.outer(_STRIDES, step)
+            costs = [_cost(_moved(motion, trial), matches, noise) + prior.change(trial) for trial in trials]
+            step = trials[np.argmin(costs)]
+            motion = _moved(motion, step)
+            if np.abs(step[: len(motion.angles)]).max() < _FINEST_STEP:
+                break
     return motion
 
 
-def _step_prior(motion: CircularMotion, pairs: np.ndarray, votes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Jacobian and the residuals of a Cauchy prior, whose tails let a step be skipped or repeated."""
-    steps, within = wrapped(np.diff(motion.angles)), np.diff(motion.rounds) == 0
-    evidence, next_ones = np.zeros(len(steps)), pairs[:, 1] == pairs[:, 0] + 1
-    evidence[pairs[next_ones, 0]] = votes[next_ones]
-    same = within & within[:, None] & (motion.rounds[1:] == motion.rounds[1:, None])
-    misses = motion.step_misses()
-    spread = max(1.5 * np.median(np.abs(misses[within & (evidence >= np.median(evidence))])), _FINEST_STEP)
-    weights = within / np.hypot(spread, misses / 2)
-    shares = same * weights**2
-    centred = weights[:, None] * (np.eye(len(steps)) - shares / (shares.sum(1, keepdims=True) + 1e-30))
-    return centred @ np.diff(np.eye(len(motion.angles)), axis=0), centred @ steps
+def angle_errors(motion: CircularMotion, matches: Matches, noise: float, views: Sequence[int]) -> np.ndarray:
+    """The standard deviations of some views' fitted angles, measured from the view that is the surest of them."""
+    normal = _data_term(motion, matches, noise).normal + _prior_term(motion, matches, noise, even=True).normal
+    covariance = np.linalg.inv(normal + np.eye(len(normal)))[np.ix_(views, views)]
+    between = np.sqrt((np.diag(covariance)[:, None] + np.diag(covariance) - 2 * covariance).clip(0))
+    return between[between.sum(1).argmin()]
+
+
+class _Quadratic(NamedTuple):
+    """A cost near the present unknowns."""
+
+    normal: np.ndarray
+    gradient: np.ndarray
+
+    @classmethod
+    def zero(cls, motion: CircularMotion) -> _Quadratic:
+        size = sum(values.size for values in motion.unknowns())
+        return cls(np.zeros((size, size)), np.zeros(size))
+
+    def change(self, step: np.ndarray) -> float:
+        return float(step @ (self.gradient + self.normal @ step / 2))
+
+
+def _cost(motion: CircularMotion, matches: Matches, noise: float) -> float:
+    return -float(np.sqrt(support(motion, matches, noise)).sum()) / 2
+
+
+def _data_term(motion: CircularMotion, matches: Matches, noise: float) -> _Quadratic:
+    (local, columns), term = _unknowns(motion, matches.pairs), _Quadratic.zero(motion)
+    errors, weights = _sampson(local, matches), _support(local, matches, noise) / noise**2
+    slopes = np.stack([_sampson(local + step, matches) - errors for step in _NUDGE * np.eye(local.shape[1])], 1)
+    slopes = np.concatenate([slopes, -slopes[:, -1:]], 1) / _NUDGE
+    np.add.at(term.normal, (columns[:, :, None], columns[:, None]), (slopes * weights[:, None]) @ slopes.mT)
+    np.add.at(term.gradient, columns, np.einsum("pkm,pm->pk", slopes, weights * errors))
+    return term
+
+
+def _prior_term(motion: CircularMotion, matches: Matches, noise: float, even: bool) -> _Quadratic:
+    """The shakes are drawn towards zero, as firmly as they are small."""
+    term, shakes, count = _Quadratic.zero(motion), _places(motion)[1].ravel(), len(motion.angles)
+    firmness = 1 / max(np.square(motion.shakes).mean(0).max(), (_LEAST_SHAKE * noise) ** 2)
+    term.normal[shakes, shakes], term.gradient[shakes] = firmness, firmness * motion.shakes.ravel()
+    if even:
+        next_ones, votes = matches.take(np.diff(matches.pairs)[:, 0] == 1), np.zeros(count - 1)
+        votes[next_ones.pairs[:, 0]] = support(motion, next_ones, noise).sum(1)
+        rows, misses = _step_prior(motion, votes)
+        term.normal[:count, :count], term.gradient[:count] = rows.T @ rows, rows.T @ misses
+    return term
+
+
+def _step_prior(motion: CircularMotion, votes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Jacobian in the angles, and the residuals. Only a step with many `votes` can be an outlier."""
+    (multiples, misses), within = motion.step_misses(), np.diff(motion.rounds) == 0
+    spread = max(1.5 * np.median(np.abs(misses[within & (votes >= np.median(votes[within]))])), _FINEST_STEP)
+    weights = within / np.hypot(spread, misses / 2 * (votes > 2 * MIN_MATCHES))
+    # Each round's own step is unknown too, and is projected out.
+    usual = (weights * multiples)[:, None] * (motion.rounds[1:, None] == range(len(motion.stands)))
+    rest = (np.eye(len(weights)) - usual @ np.linalg.pinv(usual)) * weights
+    return rest @ np.diff(np.eye(len(motion.angles)), axis=0), rest @ misses
+
+
+def _moved(motion: CircularMotion, step: np.ndarray) -> CircularMotion:
+    parts = zip(motion.unknowns(), _places(motion), strict=True)
+    angles, shakes, stands, zooms = (values + step[places] for values, places in parts)
+    return motion._replace(angles=angles, shakes=shakes, stands=stands, zooms=zooms)
+
+
+def _places(motion: CircularMotion) -> list[np.ndarray]:
+    """Of the motion's unknowns in one vector."""
+    parts = motion.unknowns()
+    ends = np.cumsum([part.size for part in parts])
+    return [np.arange(end - part.size, end).reshape(part.shape) for part, end in zip(parts, ends, strict=True)]
 
 
 def _unknowns(motion: CircularMotion, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each pair depends on, P×13: two stands, two zooms and the turn.
+    """What each pair depends on, P×17: two stands, two zooms, two shakes and the turn.
 
-    Also their P×14 places among all the unknowns, where the turn is the second angle less the first.
+    Also their P×18 places among all the unknowns, where the turn is the second angle less the first.
     """
-    stands = (5 * motion.rounds[pairs][..., None] + np.arange(5)).reshape(-1, 10)
-    lenses, count = motion.lenses[pairs], len(motion.angles)
-    local = np.hstack([motion.stands.ravel()[stands], motion.zooms[lenses], np.diff(motion.angles[pairs])])
-    return local, np.hstack([count + stands, count + motion.stands.size + lenses, pairs[:, ::-1]])
+
+    def gathered(_: np.ndarray, shakes: np.ndarray, stands: np.ndarray, zooms: np.ndarray) -> list[np.ndarray]:
+        own = stands[motion.rounds[pairs]].reshape(-1, 10)
+        return [own, zooms[motion.lenses[pairs]], shakes[pairs].reshape(-1, 4)]
+
+    local = np.hstack([*gathered(*motion.unknowns()), np.diff(motion.angles[pairs])])
+    return local, np.hstack([*gathered(*_places(motion)), pairs[:, ::-1]])
 
 
 def _turns(angles: np.ndarray) -> np.ndarray:
@@ -153,9 +227,11 @@ def _rest_poses(stands: np.ndarray) -> np.ndarray:
 
 def _geometry(local: np.ndarray, matches: Matches) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
     """For both sides of each pair: the eye, the picture's two axes, and the rays, P×M×3."""
-    poses = _rest_poses(local[:, :5]), _turns(local[:, 12]) @ _rest_poses(local[:, 5:10])
+    poses = _rest_poses(local[:, :5]), _turns(local[:, -1]) @ _rest_poses(local[:, 5:10])
     axes = [pose[..., :2] / zoom[:, None, None] for pose, zoom in zip(poses, local.T[10:12], strict=True)]
-    rays = [flat @ axis.mT + pose[:, None, :, 2] for flat, axis, pose in zip(matches.rays, axes, poses, strict=True)]
+    shakes = local[:, 12:14, None], local[:, 14:16, None]
+    middles = [pose[..., 2:3] + pose[..., :2] @ shake for pose, shake in zip(poses, shakes, strict=True)]
+    rays = [flat @ axis.mT + middle.mT for flat, axis, middle in zip(matches.rays, axes, middles, strict=True)]
     return [pose[..., 3] for pose in poses], axes, rays
 
 

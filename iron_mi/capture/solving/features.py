@@ -33,7 +33,9 @@ class Features(NamedTuple):
         return Features(self.size, self.places[which], self.descriptors[which])
 
     def joined(self, more: Features) -> Features:
-        return Features(self.size, np.vstack([self.places, more.places]), np.vstack([self.descriptors, more.descriptors]))
+        return Features(
+            self.size, np.vstack([self.places, more.places]), np.vstack([self.descriptors, more.descriptors])
+        )
 
     def unit_descriptors(self) -> np.ndarray:
         return self.descriptors * np.float32(1 / 512)

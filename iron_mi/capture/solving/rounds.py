@@ -35,8 +35,8 @@ def find_rounds(views: np.ndarray, poses: np.ndarray, lenses: np.ndarray) -> Cir
     if sum(map(len, runs)) < _ON_STANDS * len(views):
         return None
     runs = _runs(at_rest, np.concatenate(runs), _SAME_STAND)
-    count, zooms = len(lenses), np.ones(lenses.max() + 1)
-    motion = CircularMotion(np.zeros((len(runs), 5)), np.full(count, UNKNOWN), np.zeros(count), lenses, zooms)
+    count, stands, zooms = len(lenses), np.zeros((len(runs), 5)), np.ones(lenses.max() + 1)
+    motion = CircularMotion(stands, np.full(count, UNKNOWN), np.zeros(count), lenses, zooms, np.zeros((count, 2)))
     motion.angles[views] = angles
     for number, run in enumerate(runs):
         motion.rounds[views[run]] = number

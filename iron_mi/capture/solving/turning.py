@@ -19,6 +19,7 @@ __all__ = ["complete_motion"]
 _STRONGEST = 3  # partners of each photograph, beside the next two
 _NEAREST = 8
 _WIDEST = np.radians(50)  # between the views of a pair that may have true matches
+_SPREAD = np.radians(4)  # of the turns that true matches give
 _TOLERANCES = np.array([8, 4, 2, 1])  # in units of the noise
 
 
@@ -40,8 +41,7 @@ def complete_motion(
     looks = motion.poses()[..., 2]
     nearness = looks @ looks.T - np.cos(_WIDEST) - np.eye(count)
     matches = _close(motion, matches_of(sorted({*in_order, *_best_partners(nearness, _NEAREST)})))
-    motion = fit_motion(motion, matches, noise * _TOLERANCES[1:], even=False)
-    return fit_motion(motion, matches, noise * _TOLERANCES[[2, 3, 3]], even=True), matches
+    return fit_motion(motion, matches, noise * _TOLERANCES[1:], even=True), matches
 
 
 def _best_partners(scores: np.ndarray, count: int) -> set[Pair]:
@@ -63,9 +63,9 @@ def _with_rounds(motion: CircularMotion, matches: Matches, noise: float) -> Circ
         near = matches.take((np.diff(matches.pairs)[:, 0] <= 2) & (matches.pairs >= first - 2).all(1))
         near = near.take(near.pairs[:, 0] < last)
         # Each pair under each of the three ways in which the move may fall: after it, within it, before it.
-        size, trial = len(near.pairs), motion._replace(rounds=rounds[[first - 1, last]], lenses=motion.lenses[[first - 1, last]])
-        ways = [near._replace(pairs=np.tile(way, (size, 1))) for way in ([0, 0], [0, 1], [1, 1])]
-        votes = np.array([sweep(trial, way, noise).max(1) for way in ways])
+        size, trial, before = len(near.pairs), motion._replace(rounds=rounds), first - 1
+        ways = [np.tile(way, (size, 1)) for way in ([before, before], [before, last], [last, last])]
+        votes = np.array([sweep(trial, near._replace(pairs=way), noise).max(1) for way in ways])
         totals = [votes[(near.pairs >= move).sum(1), range(size)].sum() for move in range(first, last + 1)]
         rounds[first : first + int(np.argmax(totals))] = number - 1
     return motion._replace(rounds=rounds)
@@ -75,13 +75,15 @@ def _averaged(rounds: np.ndarray, pairs: np.ndarray, profiles: np.ndarray) -> np
     """Robust rotation averaging about one axis. It starts from the order, so a turn that defies that is an outlier."""
     count, (first, second) = len(rounds), pairs.T
     in_order = (second - first <= 2) & (rounds[first] == rounds[second])
-    next_ones, usual = in_order & (second == first + 1), np.zeros(count - 1)
+    next_ones, (usual, scatter) = in_order & (second == first + 1), np.zeros((2, count - 1))
     for number in np.unique(rounds):
         own = profiles[next_ones & (rounds[first] == number)]
-        usual[rounds[1:] == number] = np.median(ANGLES[own.argmax(1)][own.max(1) >= np.median(own.max(1))])
+        clear = ANGLES[own.argmax(1)][own.max(1) >= np.median(own.max(1))]
+        usual[rounds[1:] == number] = np.median(clear)
+        scatter[rounds[1:] == number] = np.median(np.abs(clear - np.median(clear)))
     # So many false matches may agree by chance, so an unusual step needs more.
     expected = (usual[first] * (second - first))[:, None]
-    prior = MIN_MATCHES * in_order[:, None] * _agreement(ANGLES - expected, np.abs(usual[first, None]))
+    prior = MIN_MATCHES * in_order[:, None] * _agreement(ANGLES - expected, _SPREAD + 6 * scatter[first, None])
     best = (profiles + prior).argmax(1)
     turns, votes, steps = ANGLES[best], profiles[range(len(best)), best], usual.copy()
     steps[first[next_ones]] = turns[next_ones]
@@ -89,13 +91,13 @@ def _averaged(rounds: np.ndarray, pairs: np.ndarray, profiles: np.ndarray) -> np
     for number in np.unique(rounds)[1:]:
         across = (rounds[first] < number) & (rounds[second] == number)
         offsets = (turns + angles[first] - angles[second])[across]
-        agreement = _agreement(offsets[:, None] - offsets, np.radians(15)) @ votes[across] ** 2
+        agreement = _agreement(offsets[:, None] - offsets, 4 * _SPREAD) @ votes[across] ** 2
         angles[rounds >= number] += offsets[agreement.argmax()]
 
     rows = np.eye(count)[second] - np.eye(count)[first]
     rows, turns = np.vstack([rows, np.diff(np.eye(count), axis=0)]), np.concatenate([turns, usual])
     trust = np.concatenate([votes**2, MIN_MATCHES**2 / 4 * (np.diff(rounds) == 0)])
-    for spread in np.radians(np.geomspace(30, 4, 12)):
+    for spread in np.geomspace(8 * _SPREAD, _SPREAD, 12):
         misses = wrapped(turns - rows @ angles)
         weighted = rows.T * trust * _agreement(misses, spread)
         angles += np.linalg.solve(weighted @ rows + 1e-3 * np.eye(count), weighted @ misses)
