@@ -70,3 +70,71 @@ def test_a_turntable_before_a_busy_backdrop_is_solved(tmp_path):
     np.testing.assert_allclose(np.degrees((turns[1:] * turns[:-1].inv()).as_rotvec()), [[0, 12, 0]] * 9, atol=0.3)
     assert not any(view.lens for view in capture.views)
     assert fractions[-1] == ("Refining the cameras", 1)
+
+
+def photograph(folder, shade, shots, side):
+    """`shade(eye, rays)` gives grey levels. A shot is an azimuth and an elevation in degrees, and a distance. Z is up.
+
+    The names are not padded, so that their order as text is not the shooting order. Returns the cameras' rotations.
+    """
+    focal, (y, x) = 1.5 * side, np.mgrid[:side, :side] + 0.5 - side / 2
+    rays = np.dstack([x, y, np.full_like(x, focal)]) / np.sqrt(x**2 + y**2 + focal**2)[..., None]
+    turns = Rotation.from_euler("ZX", [(azimuth + 90, -90 - height) for azimuth, height, _ in shots], degrees=True)
+    exif = Image.Exif()
+    exif.get_ifd(0x8769)[0xA405] = round(43.27 * focal / side / 2**0.5)
+    folder.mkdir()
+    for index, (turn, (*_, distance)) in enumerate(zip(turns.as_matrix(), shots, strict=True)):
+        picture = shade(-distance * turn[:, 2], rays @ turn.T)
+        Image.fromarray(picture.clip(0, 255).astype(np.uint8)).save(folder / f"{index}.png", exif=exif)
+    return turns
+
+
+def ball(twin):
+    """A patterned ball. If `twin`, its back is the same as its front."""
+    paint = gaussian_filter(np.random.default_rng(0).normal(size=(96, 96, 96)), 1.6)
+    paint = paint + paint[::-1, ::-1] * twin
+
+    def shade(eye, rays):
+        along = -rays @ eye
+        inside = 1 - eye @ eye + along**2
+        places = eye + rays * (along - np.sqrt(inside.clip(0)))[..., None]
+        colour = map_coordinates(paint, np.moveaxis(47.5 + 45 * places, 2, 0), order=1) / paint.std()
+        return np.where(inside > 0, 128 + 45 * colour, 60)
+
+    return shade
+
+
+def worst_degrees(capture, truth):
+    errors = Rotation.from_matrix([view.camera.camera_to_world[:3, :3] for view in capture.views]) * truth.inv()
+    return np.degrees((errors * errors.mean().inv()).magnitude().max())
+
+
+def test_a_turntable_is_not_folded_by_an_object_whose_back_is_like_its_front(tmp_path):
+    truth = photograph(tmp_path / "photos", ball(twin=True), [(18.3 * index, 30, 4) for index in range(20)], 150)
+    capture = read_capture(tmp_path / "photos")
+    assert not capture.skipped
+    assert not capture.notes
+    assert worst_degrees(capture, truth) < 0.3
+
+
+def test_a_fold_that_cannot_be_mended_draws_a_warning_that_is_kept(tmp_path):
+    shots = [(18.3 * index, 30 + 6 * (index % 2), 4 + 0.3 * (index % 3)) for index in range(20)]
+    photograph(tmp_path / "photos", ball(twin=True), shots, 150)
+    for _ in range(2):
+        (warning,) = read_capture(tmp_path / "photos", workspace=tmp_path / "run").notes
+        assert warning.startswith("Contradictory cameras")
+
+
+def test_a_grazing_view_of_a_table_is_placed_among_steep_ones(tmp_path):
+    grain, on_ball = texture(np.random.default_rng(0), 600, 3), ball(twin=False)
+
+    def shade(eye, rays):
+        places = eye - rays * (eye[2] + 1) / rays[..., 2:].clip(max=-1e-3)
+        table = map_coordinates(grain, 300 + 40 * np.moveaxis(places[..., :2], 2, 0), order=1, cval=128)
+        return np.where(on_ball(eye, rays) == 60, table, 200)
+
+    shots = [(15 * index, 60, 8) for index in range(6)] + [(40, 16, 8)]
+    truth = photograph(tmp_path / "photos", shade, shots, 240)
+    capture = read_capture(tmp_path / "photos")
+    assert not capture.skipped
+    assert worst_degrees(capture, truth) < 0.5

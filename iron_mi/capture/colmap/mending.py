@@ -16,7 +16,7 @@ from iron_mi.capture.colmap.mapping import MISS, MatchDatabase, placed_poses
 from iron_mi.capture.colmap.refining import PATCH_NOISE, refine, track_patches
 from iron_mi.capture.solving.circular_motion import CircularMotion, Matches, angle_errors, fit_motion, support
 from iron_mi.capture.solving.pairs import MIN_MATCHES, Pair, match
-from iron_mi.capture.solving.rounds import find_rounds
+from iron_mi.capture.solving.rounds import find_rounds, within_reach
 from iron_mi.capture.solving.turning import complete_motion
 from iron_mi.capture.threads import in_threads, thread_count
 from iron_mi.capture.turntable import Turntable
@@ -38,16 +38,18 @@ class Mended(NamedTuple):
     """The pictures whose angles the matches and the order leave open."""
 
 
-def as_turntable(model: Any, database: MatchDatabase, progress: Callable[[float], None]) -> Mended | None:
-    """A model whose cameras lie on a turntable's circles, or None if the photographs are not of one."""
+def as_turntable(
+    model: Any, database: MatchDatabase, fewest: float, progress: Callable[[float], None]
+) -> Mended | None:
+    """A model whose cameras lie on a turntable's circles, or None if under `fewest` photographs fit one."""
     start = find_rounds(*placed_poses(model), np.array([camera.camera_id for camera in database.cameras]))
-    if start is None:
+    if start is None or within_reach(start) < fewest:
         return None
     evidence = _Evidence(model, database, progress)
     motion, matches = complete_motion(start, database.inliers, evidence.of_features, evidence.noise)
     pairs = [(first, second) for first, second in matches.pairs.tolist()]
     views = _confirmed(evidence.fitting(motion, pairs), database.inliers)
-    if len(views) < max(model.num_reg_images() / 2, 3):
+    if len(views) < max(fewest, 3):
         return None
     pairs = [pair for pair in pairs if {*pair} <= {*views}]
     model = evidence.triangulated(motion, pairs, views)

@@ -18,7 +18,7 @@ from iron_mi.capture.colmap.refining import refine
 from iron_mi.capture.colmap.sift import glance, look_closely, look_tilted
 from iron_mi.capture.solving import pairs
 from iron_mi.capture.solving.features import BACKGROUND, OBJECT, Features
-from iron_mi.capture.solving.folds import folded_views
+from iron_mi.capture.solving.folds import folded_views, is_split
 from iron_mi.capture.solving.pairs import MIN_MATCHES
 from iron_mi.capture.wording import some_of
 from iron_mi.errors import InputError
@@ -42,26 +42,54 @@ def solve(pictures: list[dict[str, Any]], output: str) -> list[str]:
             best = max(_solution(pictures, BACKGROUND), best, key=_placed)
         if best.placed < 3:
             raise _likely_cause(best)
-        largest, folded = best.refined()
-        if folded and not best.mended and best.adopt(best.as_turntable(), _MOST * best.placed):
-            largest, folded = best.refined()
+        largest, warnings = _finished(best)
     for number, model in enumerate([largest, *best.models[1:]]):
         Path(output, str(number)).mkdir()
         model.write_binary(Path(output, str(number)))
     _tell(message=f"Placed {largest.num_reg_images()} of {len(pictures)} photographs")
+    return warnings
+
+
+def _finished(attempt: _Attempt) -> tuple[Any, list[str]]:
+    """The largest model made exact, solved anew as a turntable if it turns out folded or in pieces, and warnings."""
+    database, progress = attempt.database, _stage("Refining the cameras")
+    mended = attempt.mended and refine_mended(attempt.mended, database, progress)
+    model = mended.model if mended else refine(attempt.models[0], database.copies, database.features, progress)
+    folded, split = _faults(model, database)
+    if not mended and (folded or split):
+        other = attempt.as_turntable((_MOST if folded else _NEARLY_ALL) * model.num_reg_images())
+        other = other and refine_mended(other, database, progress)
+        if other and not _faults(other.model, database)[0]:
+            mended, model, folded = other, other.model, []
+
+    def named(views: Sequence[int]) -> str:
+        return some_of([database.pictures[view]["name"] for view in views], len(database.pictures))
+
     if folded:
-        return [
-            f"Contradictory cameras: {some_of(folded, len(pictures))} do not look like their solved neighbours. "
-            "One side of the object was probably taken for another, which ruins the shape. Stand it on a patterned "
-            "sheet, shoot every 10 to 15°, and keep the photographs' names in shooting order."
+        return model, [
+            f"Contradictory cameras: {named(folded)} do not look like their solved neighbours, which ruins the "
+            "shape. Either the object was moved, or one of its sides was taken for another. Leave it in one place on "
+            "a patterned sheet, shoot every 10 to 15°, and keep the photographs' names in shooting order."
         ]
-    unsure = [pictures[view]["name"] for view in best.mended.unsure] if best.mended else []
-    if len(unsure) > (1 - _NEARLY_ALL) * len(pictures):
-        return [
-            f"Uncertain cameras: few features fix the turntable's angle in {some_of(unsure, len(pictures))}, so the "
-            "shape may be bent or blurred. Cover the disc with a patterned sheet, or turn it in equal steps."
+    if mended and len(mended.unsure) > (1 - _NEARLY_ALL) * len(database.pictures):
+        return model, [
+            f"Uncertain cameras: few features fix the turntable's angle in {named(mended.unsure)}, so the shape may "
+            "be bent or blurred. Cover the disc with a patterned sheet, or turn it in equal steps."
         ]
-    return []
+    return model, []
+
+
+def _faults(model: Any, database: MatchDatabase) -> tuple[list[int], bool]:
+    """The pictures that show a refined model to be folded, and whether its parts are only weakly joined."""
+    (views, poses), points = placed_poses(model), list(model.points3D.values())
+    if not points:
+        return [], False
+    seen = np.zeros((len(database.pictures), len(points)), np.float32)
+    for column, point in enumerate(points):
+        seen[[sighting.image_id - 1 for sighting in point.track.elements], column] = 1
+    shared, middle = seen[views] @ seen[views].T, np.median([point.xyz for point in points], axis=0)
+    folded = folded_views(poses, middle, shared, database.inliers[views[:-1], views[1:]])
+    return views[folded].tolist(), is_split(shared)
 
 
 class _Attempt:
@@ -82,13 +110,11 @@ class _Attempt:
         return self.models[0].num_reg_images() if self.models else 0
 
     def persist(self) -> None:
-        """Place the photographs that the likeliest pairs left out, or joined only weakly."""
+        """Place the photographs that the likeliest pairs left out."""
         count, inliers = self._count, self.database.inliers
         # Before more pairs are tried, as those are the ones that join a front to a back.
-        mended = self.as_turntable() if self.placed < _NEARLY_ALL * count or pairs.is_split(inliers) else None
-        if self.adopt(mended, _NEARLY_ALL * count):
+        if self._mend(_NEARLY_ALL * count):
             return
-        before = self.placed
         for _ in range(_RETRIES):
             if self.placed >= _MOST * count or not self._match(pairs.further(self._likeness, inliers), _MORE):
                 break
@@ -97,32 +123,15 @@ class _Attempt:
                 self._add_tilted(tilt)
         if 0 < self.placed < count and inliers[np.ix_(self._lost(), placed_poses(self.models[0])[0])].max() > 0:
             self._place(self.models[0], structureless=True)
-        if before < self.placed and (self.placed < _NEARLY_ALL * count or pairs.is_split(inliers)):
-            mended = self.as_turntable() or mended
-        self.adopt(mended, min(self.placed + 1, _NEARLY_ALL * count))
+        self._mend(self.placed + 1)
 
-    def as_turntable(self) -> Mended | None:
-        return as_turntable(self.models[0], self.database, _stage("Following the turntable")) if self.models else None
+    def as_turntable(self, fewest: float) -> Mended | None:
+        return as_turntable(self.models[0], self.database, fewest, _stage("Following the turntable"))
 
-    def adopt(self, mended: Mended | None, fewest: float) -> bool:
-        if mended is None or mended.model.num_reg_images() < fewest:
-            return False
-        self.models, self.mended = [mended.model], mended
-        return True
-
-    def refined(self) -> tuple[Any, list[str]]:
-        """The largest model made exact, and the names of the photographs that show it to be folded."""
-        database, progress = self.database, _stage("Refining the cameras")
-        if self.mended:
-            self.mended = refine_mended(self.mended, database, progress)
-        model = (
-            self.mended.model if self.mended else refine(self.models[0], database.copies, database.features, progress)
-        )
-        (views, poses), points = placed_poses(model), list(model.points3D.values())
-        tracks = [np.searchsorted(views, [seen.image_id - 1 for seen in point.track.elements]) for point in points]
-        ties = self.database.inliers[views[:-1], views[1:]]
-        folded = folded_views(poses, np.array([point.xyz for point in points]), tracks, ties) if points else []
-        return model, [self.database.pictures[view]["name"] for view in views[folded]]
+    def _mend(self, fewest: float) -> bool:
+        if 0 < self.placed < _NEARLY_ALL * self._count and (mended := self.as_turntable(fewest)):
+            self.models, self.mended = [mended.model], mended
+        return self.mended is not None
 
     def _add_tilted(self, tilt: float) -> None:
         """SIFT fails between a grazing view and a steep one. Stretching a picture undoes the foreshortening."""

@@ -24,6 +24,7 @@ _NUDGE = 1e-7  # for finite differences
 _DAMPING = 100  # also fixes the gauge
 _LEAST_SHAKE = 0.05  # of the noise
 _ONE_STEP = 0.7  # how far a poorly matched step may be from the usual one, as a share of it
+_CHANCE = 5  # so many of a pair's false matches may fit
 _FINEST_STEP = np.radians(0.01)
 
 
@@ -130,6 +131,7 @@ def fit_motion(motion: CircularMotion, matches: Matches, tolerances: np.ndarray,
 
 def angle_errors(motion: CircularMotion, matches: Matches, noise: float, views: Sequence[int]) -> np.ndarray:
     """The standard deviations of some views' fitted angles, measured from the view that is the surest of them."""
+    matches = matches.take(support(motion, matches, noise).sum(1) > _CHANCE)
     normal = _data_term(motion, matches, noise).normal + _prior_term(motion, matches, noise, even=True).normal
     covariance = np.linalg.inv(normal + np.eye(len(normal)))[np.ix_(views, views)]
     between = np.sqrt((np.diag(covariance)[:, None] + np.diag(covariance) - 2 * covariance).clip(0))

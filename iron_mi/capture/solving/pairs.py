@@ -37,7 +37,6 @@ _RATIO, _LENIENT_RATIO = 0.8, 0.88
 _FURTHER = 8
 _STRAGGLER_PARTNERS = 6
 _GROUP_ENDS = 6
-_PART = 0.15  # of the photographs
 
 
 def screen(features: Sequence[Features], progress: Callable[[float], None]) -> np.ndarray:
@@ -91,14 +90,6 @@ def for_stragglers(likeness: np.ndarray, inliers: np.ndarray, lost: Sequence[int
     views = sorted({*lost} - {*grouped} | {*ends})
     partners = {int(promise[view].argmax()) for view in ends}
     return sorted({*views, *partners}), _best(promise, views, _STRAGGLER_PARTNERS)
-
-
-def is_split(inliers: np.ndarray) -> bool:
-    """Whether the photographs fall into large groups that no strong pair joins."""
-    from scipy.sparse.csgraph import connected_components
-
-    sizes = np.bincount(connected_components(inliers >= STRONG)[1])
-    return bool(np.sum(sizes >= max(_PART * len(inliers), 2)) > 1)
 
 
 def _best(promise: np.ndarray, rows: Sequence[int], count: int) -> list[Pair]:

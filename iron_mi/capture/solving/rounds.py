@@ -7,15 +7,16 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from iron_mi.capture.geometry import plane_axes
-from iron_mi.capture.solving.circular_motion import CircularMotion
+from iron_mi.capture.solving.circular_motion import CircularMotion, wrapped
 
-__all__ = ["UNKNOWN", "find_rounds"]
+__all__ = ["UNKNOWN", "find_rounds", "usual_step", "within_reach"]
 
 UNKNOWN = -1
 _FEWEST_STEPS = 4
 _FEWEST_IN_A_ROUND = 3
 # In radians and in viewing distances: from one view to the next, and between parts of the model that hardly meet.
 _STEADY, _SAME_STAND = 0.05, 0.12
+_FULL_CIRCLE = np.radians(320)
 _ON_STANDS = 0.6  # the least share of the placed photographs
 
 
@@ -43,6 +44,17 @@ def find_rounds(views: np.ndarray, poses: np.ndarray, lenses: np.ndarray) -> Cir
         motion.stands[number, :3] = Rotation.from_matrix(at_rest[run, :, :3]).mean().as_rotvec()
         motion.stands[number, 3:] = at_rest[run, ::2, 3].mean(0)
     return motion
+
+
+def usual_step(motion: CircularMotion) -> float:
+    known = np.flatnonzero(motion.rounds != UNKNOWN)
+    return float(np.median(np.abs(wrapped(np.diff(motion.angles[known]))) / np.diff(known)))
+
+
+def within_reach(motion: CircularMotion) -> int:
+    """How many photographs may belong to the known rounds. A run of unknown ones that goes full circle is another."""
+    gaps = np.diff([-1, *np.flatnonzero(motion.rounds != UNKNOWN), len(motion.rounds)]) - 1
+    return len(motion.rounds) - int(gaps[gaps * usual_step(motion) > _FULL_CIRCLE].sum())
 
 
 def _about_axis(poses: np.ndarray, steps: np.ndarray) -> np.ndarray:

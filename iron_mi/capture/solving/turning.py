@@ -12,12 +12,11 @@ import numpy as np
 
 from iron_mi.capture.solving.circular_motion import ANGLES, CircularMotion, Matches, fit_motion, sweep, wrapped
 from iron_mi.capture.solving.pairs import MIN_MATCHES, Pair
-from iron_mi.capture.solving.rounds import UNKNOWN
+from iron_mi.capture.solving.rounds import UNKNOWN, usual_step
 
 __all__ = ["complete_motion"]
 
-_STRONGEST = 3  # partners of each photograph, beside the next two
-_NEAREST = 8
+_FAR_PARTNERS, _NEAREST = 3, 8  # partners of each photograph, beside the next two
 _WIDEST = np.radians(50)  # between the views of a pair that may have true matches
 _SPREAD = np.radians(4)  # of the turns that true matches give
 _TOLERANCES = np.array([8, 4, 2, 1])  # in units of the noise
@@ -32,15 +31,18 @@ def complete_motion(
     """
     count = len(inliers)
     in_order = [(view, other) for view in range(count) for other in range(view + 1, min(view + 3, count))]
-    far = np.abs(np.subtract.outer(range(count), range(count))) > 2
-    matches = matches_of(sorted({*in_order, *_best_partners(inliers * far, _STRONGEST)}))
+    # Only pairs that are far apart in the order close a round, or join it to another.
+    far = np.abs(np.subtract.outer(range(count), range(count))) * usual_step(motion) > _WIDEST
+    pairs = {*in_order, *_best_partners(inliers * far, _FAR_PARTNERS)}
+    matches = matches_of(sorted(pairs))
     known = matches.take((motion.rounds[matches.pairs] != UNKNOWN).all(1))
     motion = fit_motion(motion, _close(motion, known), noise * _TOLERANCES, even=False)
     motion = _with_rounds(motion, matches, 2 * noise)
     motion = motion._replace(angles=_averaged(motion.rounds, matches.pairs, sweep(motion, matches, 2 * noise)))
     looks = motion.poses()[..., 2]
     nearness = looks @ looks.T - np.cos(_WIDEST) - np.eye(count)
-    matches = _close(motion, matches_of(sorted({*in_order, *_best_partners(nearness, _NEAREST)})))
+    pairs |= _best_partners(nearness, _NEAREST) | _best_partners(nearness * far, _FAR_PARTNERS)
+    matches = _close(motion, matches_of(sorted(pairs)))
     return fit_motion(motion, matches, noise * _TOLERANCES[1:], even=True), matches
 
 
@@ -83,7 +85,7 @@ def _averaged(rounds: np.ndarray, pairs: np.ndarray, profiles: np.ndarray) -> np
         scatter[rounds[1:] == number] = np.median(np.abs(clear - np.median(clear)))
     # So many false matches may agree by chance, so an unusual step needs more.
     expected = (usual[first] * (second - first))[:, None]
-    prior = MIN_MATCHES * in_order[:, None] * _agreement(ANGLES - expected, _SPREAD + 6 * scatter[first, None])
+    prior = MIN_MATCHES * in_order[:, None] * _agreement(ANGLES - expected, _SPREAD / 2 + 3 * scatter[first, None])
     best = (profiles + prior).argmax(1)
     turns, votes, steps = ANGLES[best], profiles[range(len(best)), best], usual.copy()
     steps[first[next_ones]] = turns[next_ones]
@@ -91,13 +93,13 @@ def _averaged(rounds: np.ndarray, pairs: np.ndarray, profiles: np.ndarray) -> np
     for number in np.unique(rounds)[1:]:
         across = (rounds[first] < number) & (rounds[second] == number)
         offsets = (turns + angles[first] - angles[second])[across]
-        agreement = _agreement(offsets[:, None] - offsets, 4 * _SPREAD) @ votes[across] ** 2
+        agreement = _agreement(offsets[:, None] - offsets, 2 * _SPREAD) @ votes[across] ** 2
         angles[rounds >= number] += offsets[agreement.argmax()]
 
     rows = np.eye(count)[second] - np.eye(count)[first]
     rows, turns = np.vstack([rows, np.diff(np.eye(count), axis=0)]), np.concatenate([turns, usual])
     trust = np.concatenate([votes**2, MIN_MATCHES**2 / 4 * (np.diff(rounds) == 0)])
-    for spread in np.geomspace(8 * _SPREAD, _SPREAD, 12):
+    for spread in np.geomspace(4 * _SPREAD, _SPREAD, 12):
         misses = wrapped(turns - rows @ angles)
         weighted = rows.T * trust * _agreement(misses, spread)
         angles += np.linalg.solve(weighted @ rows + 1e-3 * np.eye(count), weighted @ misses)
@@ -105,4 +107,5 @@ def _averaged(rounds: np.ndarray, pairs: np.ndarray, profiles: np.ndarray) -> np
 
 
 def _agreement(misses: np.ndarray, spread: np.ndarray | float) -> np.ndarray:
-    return 1 / (1 + (wrapped(misses) / spread) ** 2) ** 2
+    """A Gaussian: under heavier tails, the many strong pairs from front to back would outpull the weak steps."""
+    return np.exp(-np.square(wrapped(misses) / spread) / 2)
