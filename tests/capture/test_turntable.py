@@ -20,7 +20,7 @@ def poses_at(azimuths, elevations):
 
 
 class Bottle:
-    """Two printed faces, in which most points have a twin, with plain sides on which a pair has few matches, or none."""
+    """Two printed faces, in which most points have a twin, and plain sides with few points or none."""
 
     def __init__(self, azimuths, elevations, side_points, shake=0.0):
         self.rng, self.azimuths, self.poses = np.random.default_rng(0), azimuths, poses_at(azimuths, elevations)

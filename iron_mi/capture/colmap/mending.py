@@ -26,7 +26,7 @@ __all__ = ["Mended", "as_turntable", "refine_mended"]
 _NOISE = MISS / 3
 _FITS = 0.25  # the support from which a match counts as true
 _EQUAL_STEPS = np.radians(0.02)
-_PATCH_PASSES = 3
+_PATCH_PASSES = 4  # each seeks its patches from the last one's angles
 _UNSURE = np.radians(0.3)  # a standard deviation
 _FEW_SIGHTINGS = 40
 
@@ -57,7 +57,7 @@ def as_turntable(
     for _ in range(_PATCH_PASSES if np.median(np.abs(motion.step_misses()[1])) > _EQUAL_STEPS else 0):
         if model.num_points3D() >= MIN_MATCHES:
             matches = evidence.of_patches(model, pairs)
-            motion = fit_motion(motion, matches, np.full(2, evidence.noise), even=True)
+            motion = fit_motion(motion, matches, np.full(2, 2 * evidence.noise), even=True)
             model = evidence.triangulated(motion, pairs, views)
     if model.num_points3D() < MIN_MATCHES:
         return None

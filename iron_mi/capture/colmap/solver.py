@@ -121,7 +121,7 @@ class _Attempt:
         for tilt in _TILTS:
             if 0 < self.placed < count:
                 self._add_tilted(tilt)
-        if 0 < self.placed < count and inliers[np.ix_(self._lost(), placed_poses(self.models[0])[0])].max() > 0:
+        if 0 < self.placed < count and np.delete(inliers[self._lost()], self._lost(), 1).max() > 0:
             self._place(self.models[0], structureless=True)
         self._mend(self.placed + 1)
 

@@ -9,18 +9,7 @@ import numpy as np
 from iron_mi.capture.solving.features import Features, still_radius
 from iron_mi.capture.threads import in_threads
 
-__all__ = [
-    "MIN_MATCHES",
-    "STRONG",
-    "UNTRIED",
-    "Pair",
-    "for_stragglers",
-    "further",
-    "is_split",
-    "match",
-    "promising",
-    "screen",
-]
+__all__ = ["MIN_MATCHES", "STRONG", "UNTRIED", "Pair", "for_stragglers", "further", "match", "promising", "screen"]
 
 Pair = tuple[int, int]
 UNTRIED = -1
