@@ -12,23 +12,28 @@ import numpy as np
 import pycolmap
 from threadpoolctl import threadpool_limits
 
-from iron_mi.capture.colmap.mapping import MIN_MATCHES, MatchDatabase, place_cameras
+from iron_mi.capture.colmap.mapping import MatchDatabase, place_cameras, placed_poses
+from iron_mi.capture.colmap.mending import Mended, as_turntable, refine_mended
 from iron_mi.capture.colmap.refining import refine
-from iron_mi.capture.colmap.sift import glance, look_closely
+from iron_mi.capture.colmap.sift import glance, look_closely, look_tilted
 from iron_mi.capture.solving import pairs
 from iron_mi.capture.solving.features import BACKGROUND, OBJECT, Features
+from iron_mi.capture.solving.folds import folded_views, is_split
+from iron_mi.capture.solving.pairs import MIN_MATCHES
+from iron_mi.capture.wording import some_of
 from iron_mi.errors import InputError
 
 __all__ = ["solve"]
 
 _RETRIES = 3
 _MORE = "Matching more pairs"
-_NEARLY_ALL = 0.9
+_MOST, _NEARLY_ALL = 0.75, 0.9
 _TOO_FEW, _PLENTY = 300, 1500  # features in a typical picture
+_TILTS = 2, 4, 1 / 2, 1 / 4  # a table is foreshortened down the picture or, if that lies on its side, across it
 
 
-def solve(pictures: list[dict[str, Any]], output: str) -> None:
-    """Write the models to `output`/0, 1 and so on, largest first."""
+def solve(pictures: list[dict[str, Any]], output: str) -> list[str]:
+    """Write the models to `output`/0, 1 and so on, largest first. Returns warnings."""
     pycolmap.set_random_seed(0)
     with threadpool_limits(1, "blas"):  # the threads are ours
         best = _solution(pictures, OBJECT)
@@ -37,19 +42,64 @@ def solve(pictures: list[dict[str, Any]], output: str) -> None:
             best = max(_solution(pictures, BACKGROUND), best, key=_placed)
         if best.placed < 3:
             raise _likely_cause(best)
-        copies = [Path(picture["copy"]) for picture in pictures]
-        largest = refine(best.models[0], copies, best.features, _stage("Refining the cameras"))
+        largest, warnings = _finished(best)
     for number, model in enumerate([largest, *best.models[1:]]):
         Path(output, str(number)).mkdir()
         model.write_binary(Path(output, str(number)))
     _tell(message=f"Placed {largest.num_reg_images()} of {len(pictures)} photographs")
+    return warnings
+
+
+def _finished(attempt: _Attempt) -> tuple[Any, list[str]]:
+    """The largest model made exact, solved anew as a turntable if it turns out folded or in pieces, and warnings."""
+    database, progress = attempt.database, _stage("Refining the cameras")
+    mended = attempt.mended and refine_mended(attempt.mended, database, progress)
+    model = mended.model if mended else refine(attempt.models[0], database.copies, database.features, progress)
+    folded, split = _faults(model, database)
+    if not mended and (folded or split):
+        other = attempt.as_turntable((_MOST if folded else _NEARLY_ALL) * model.num_reg_images())
+        other = other and refine_mended(other, database, progress)
+        if other and not _faults(other.model, database)[0]:
+            mended, model, folded = other, other.model, []
+
+    def named(views: Sequence[int]) -> str:
+        return some_of([database.pictures[view]["name"] for view in views], len(database.pictures))
+
+    if folded:
+        return model, [
+            f"Contradictory cameras: {named(folded)} do not look like their solved neighbours, which ruins the "
+            "shape. Either the object was moved, or one of its sides was taken for another. Leave it in one place on "
+            "a patterned sheet, shoot every 10 to 15°, and keep the photographs' names in shooting order."
+        ]
+    if mended and len(mended.unsure) > (1 - _NEARLY_ALL) * len(database.pictures):
+        return model, [
+            f"Uncertain cameras: few features fix the turntable's angle in {named(mended.unsure)}, so the shape may "
+            "be bent or blurred. Cover the disc with a patterned sheet, or turn it in equal steps."
+        ]
+    return model, []
+
+
+def _faults(model: Any, database: MatchDatabase) -> tuple[list[int], bool]:
+    """The pictures that show a refined model to be folded, and whether its parts are only weakly joined."""
+    (views, poses), points = placed_poses(model), list(model.points3D.values())
+    if not points:
+        return [], False
+    seen = np.zeros((len(database.pictures), len(points)), np.float32)
+    for column, point in enumerate(points):
+        seen[[sighting.image_id - 1 for sighting in point.track.elements], column] = 1
+    shared, middle = seen[views] @ seen[views].T, np.median([point.xyz for point in points], axis=0)
+    folded = folded_views(poses, middle, shared, database.inliers[views[:-1], views[1:]])
+    return views[folded].tolist(), is_split(shared)
 
 
 class _Attempt:
     """What one set of features comes to."""
 
-    def __init__(self, pictures: Sequence[dict[str, Any]], features: list[Features], still: float) -> None:
-        self.features, self.still, self.models = features, still, list[Any]()
+    def __init__(self, pictures: Sequence[dict[str, Any]], features: list[Features], still: float, level: int) -> None:
+        self.still, self.models = still, list[Any]()
+        self.mended: Mended | None = None
+        """If the largest model was solved as a turntable."""
+        self._count, self._level = len(pictures), level
         folder = tempfile.mkdtemp(dir=Path(pictures[0]["copy"]).parent)
         self.database = MatchDatabase(Path(folder, "matches.db"), pictures, features)
         self._likeness = pairs.screen(features, _stage("Choosing pairs"))
@@ -60,23 +110,51 @@ class _Attempt:
         return self.models[0].num_reg_images() if self.models else 0
 
     def persist(self) -> None:
-        """Match more pairs while some photographs are not placed."""
-        count, inliers = len(self.features), self.database.inliers
+        """Place the photographs that the likeliest pairs left out."""
+        count, inliers = self._count, self.database.inliers
+        # Before more pairs are tried, as those are the ones that join a front to a back.
+        if self._mend(_NEARLY_ALL * count):
+            return
         for _ in range(_RETRIES):
-            if self.placed >= _NEARLY_ALL * count or not self._match(pairs.further(self._likeness, inliers), _MORE):
+            if self.placed >= _MOST * count or not self._match(pairs.further(self._likeness, inliers), _MORE):
                 break
-        # Only for a few: whole groups that hang on lenient matches end up at a wrong angle.
-        if _NEARLY_ALL * count <= self.placed < count:
-            lost = sorted(set(range(count)) - {key - 1 for key in self.models[0].reg_image_ids()})
-            self._match(pairs.for_stragglers(self._likeness, inliers, lost), _MORE, start=self.models[0])
+        for tilt in _TILTS:
+            if 0 < self.placed < count:
+                self._add_tilted(tilt)
+        if 0 < self.placed < count and np.delete(inliers[self._lost()], self._lost(), 1).max() > 0:
+            self._place(self.models[0], structureless=True)
+        self._mend(self.placed + 1)
+
+    def as_turntable(self, fewest: float) -> Mended | None:
+        return as_turntable(self.models[0], self.database, fewest, _stage("Following the turntable"))
+
+    def _mend(self, fewest: float) -> bool:
+        if 0 < self.placed < _NEARLY_ALL * self._count and (mended := self.as_turntable(fewest)):
+            self.models, self.mended = [mended.model], mended
+        return self.mended is not None
+
+    def _add_tilted(self, tilt: float) -> None:
+        """SIFT fails between a grazing view and a steep one. Stretching a picture undoes the foreshortening."""
+        views, wanted = pairs.for_stragglers(self._likeness, self.database.inliers, self._lost())
+        copies = [self.database.copies[view] for view in views]
+        found = look_tilted(copies, tilt, self._level, _stage("Finding more features"))
+        for view, features in zip(views, found, strict=True):
+            self.database.extend(view, features, self.models[0])
+        self._match(wanted, _MORE, start=self.models[0])
 
     def _match(self, wanted: Sequence[pairs.Pair], activity: str, start: Any = None) -> bool:
-        if not self.database.add(wanted, _stage(activity), lenient=start is not None):
+        if not self.database.add(wanted, _stage(activity)):
             return False
-        models = place_cameras(self.database, _stage("Placing the cameras"), start)
+        self._place(start)
+        return True
+
+    def _place(self, start: Any, structureless: bool = False) -> None:
+        models = place_cameras(self.database, _stage("Placing the cameras"), start, structureless)
         if models and models[0].num_reg_images() >= self.placed:
             self.models = models
-        return True
+
+    def _lost(self) -> list[int]:
+        return sorted(set(range(self._count)) - {key - 1 for key in self.models[0].reg_image_ids()})
 
 
 def _solution(pictures: Sequence[dict[str, Any]], level: int) -> _Attempt:
@@ -84,10 +162,10 @@ def _solution(pictures: Sequence[dict[str, Any]], level: int) -> _Attempt:
     copies = [Path(picture["copy"]) for picture in pictures]
     features, still = glance(copies, level, _stage("Finding features"))
     typical = np.median([len(found.places) for found in features])
-    attempts = [_Attempt(pictures, features, still)] if typical >= _TOO_FEW else []
+    attempts = [_Attempt(pictures, features, still, level)] if typical >= _TOO_FEW else []
     if typical < _PLENTY and not (attempts and attempts[0].placed == len(pictures)):
         features = look_closely(copies, features, level, _stage("Finding finer features"))
-        attempts.insert(0, _Attempt(pictures, features, still))
+        attempts.insert(0, _Attempt(pictures, features, still, level))
     attempts[0].persist()
     return max(attempts, key=_placed)
 
@@ -96,7 +174,7 @@ def _likely_cause(attempt: _Attempt) -> InputError:
     if attempt.still > _NEARLY_ALL:
         cause = "almost nothing moves between them"
         remedy = "Walk round the object, or turn it on a patterned sheet, by 10 to 15° at a time."
-    elif np.median([len(found.places) for found in attempt.features]) < 4 * MIN_MATCHES:
+    elif np.median([len(found.places) for found in attempt.database.features]) < 4 * MIN_MATCHES:
         cause = "they are too plain, dark or blurred to have features"
         remedy = "Stand the object on a patterned sheet, and shoot it sharp and well lit."
     elif np.mean((attempt.database.inliers > 0).any(1)) < 0.5:

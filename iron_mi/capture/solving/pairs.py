@@ -9,10 +9,13 @@ import numpy as np
 from iron_mi.capture.solving.features import Features, still_radius
 from iron_mi.capture.threads import in_threads
 
-__all__ = ["UNTRIED", "Pair", "for_stragglers", "further", "match", "promising", "screen"]
+__all__ = ["MIN_MATCHES", "STRONG", "UNTRIED", "Pair", "for_stragglers", "further", "match", "promising", "screen"]
 
 Pair = tuple[int, int]
 UNTRIED = -1
+MIN_MATCHES = 15
+STRONG = 4 * MIN_MATCHES
+"""More matches than chance or a likeness of shape gives."""
 
 _SCREENED_FEATURES = 400
 _SCREENED_PARTNERS = 100
@@ -21,7 +24,8 @@ _LIKELIEST = 4
 _ELSEWHERE = 3
 _RATIO, _LENIENT_RATIO = 0.8, 0.88
 _FURTHER = 8
-_STRAGGLER_PARTNERS = 16
+_STRAGGLER_PARTNERS = 6
+_GROUP_ENDS = 6
 
 
 def screen(features: Sequence[Features], progress: Callable[[float], None]) -> np.ndarray:
@@ -63,12 +67,18 @@ def further(likeness: np.ndarray, inliers: np.ndarray) -> list[Pair]:
     return _best(promise, range(count), _FURTHER)
 
 
-def for_stragglers(likeness: np.ndarray, inliers: np.ndarray, lost: Sequence[int]) -> list[Pair]:
-    """Pairs, tried or not, that may tie the few `lost` photographs to the rest."""
-    ties = np.log1p(inliers.clip(0)) + 3 * sum(np.eye(len(inliers), k=step) for step in (-1, 1))
-    promise = (ties @ ties + 10 * ties + likeness + 1) * (1 - np.eye(len(inliers)))
+def for_stragglers(likeness: np.ndarray, inliers: np.ndarray, lost: Sequence[int]) -> tuple[list[int], list[Pair]]:
+    """Which photographs need more features to tie the `lost` ones to the rest, and which pairs, tried or not."""
+    count = len(inliers)
+    ties = np.log1p(inliers.clip(0)) + 3 * sum(np.eye(count, k=step) for step in (-1, 1))
+    promise = (ties @ ties + 10 * ties + likeness + 1) * (1 - np.eye(count))
     promise[np.ix_(lost, lost)] = 0
-    return _best(promise, lost, _STRAGGLER_PARTNERS)
+    # A group that holds together needs to be tied on at a few places only, but from both sides.
+    grouped = [view for view in lost if inliers[view, lost].max() >= STRONG]
+    ends = sorted(grouped, key=lambda view: -promise[view].max())[:_GROUP_ENDS]
+    views = sorted({*lost} - {*grouped} | {*ends})
+    partners = {int(promise[view].argmax()) for view in ends}
+    return sorted({*views, *partners}), _best(promise, views, _STRAGGLER_PARTNERS)
 
 
 def _best(promise: np.ndarray, rows: Sequence[int], count: int) -> list[Pair]:
@@ -79,7 +89,7 @@ def _best(promise: np.ndarray, rows: Sequence[int], count: int) -> list[Pair]:
 def match(first: Features, second: Features, lenient: bool = False) -> np.ndarray:
     """N×2 indices of the mutual nearest neighbours that pass Lowe's ratio test, and moved.
 
-    `lenient` lets false pairs through, which only a model that is already rigid can tell from true ones.
+    `lenient` lets false pairs through, which only a known motion can tell from true ones.
     For a few thousand features, one matrix product is many times quicker than COLMAP's search.
     """
     if min(len(first.places), len(second.places)) < 2:

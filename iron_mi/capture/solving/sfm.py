@@ -16,6 +16,7 @@ from iron_mi.capture.colmap.process import require_pycolmap, run_colmap
 from iron_mi.capture.feedback import Feedback
 from iron_mi.capture.formats.colmap import find_models, read_colmap
 from iron_mi.capture.kept_folder import keep_folder
+from iron_mi.capture.matching import natural_order
 from iron_mi.capture.model import Camera, CameraFile, Skipped, View
 from iron_mi.capture.options import CaptureOptions
 from iron_mi.capture.pictures.colour import linear_to_srgb
@@ -33,6 +34,7 @@ from iron_mi.errors import InputError
 __all__ = ["read_solution", "solve_cameras"]
 
 _SOLVE_PIXELS = 1600 * 1200
+_WARNINGS_FILE = "warnings.txt"
 
 
 def solve_cameras(
@@ -71,7 +73,9 @@ def read_solution(result: Path, folder: Path, photos: Sequence[Path]) -> CameraF
     names = photo_names(folder, photos)
     lost = [Skipped(name, "structure from motion could not place it") for name in names if name not in placed]
     kind = "photographs, solved by structure from motion"
-    skipped = (*file.skipped, *lost)
+    skipped, warnings = (*file.skipped, *lost), result / _WARNINGS_FILE
+    if warnings.is_file():
+        file = replace(file, notes=(*file.notes, *warnings.read_text("utf-8", "replace").splitlines()))
     return replace(file, kind=kind, skipped=skipped, oriented=True, solved=True, setting=read_setting(result))
 
 
@@ -93,6 +97,8 @@ def _solve(
         View(name, Camera(header.width, header.height, np.eye(3), np.eye(4)), photo, orientation=header.orientation)
         for name, photo, header in zip(names, photos, headers, strict=True)
     ]
+    order = sorted(range(len(names)), key=lambda index: natural_order(names[index]))  # the shooting order
+    views, headers = [views[index] for index in order], [headers[index] for index in order]
     views = interpret_masks(attach_masks(views, options.masks)[0], headers, options.mask_kind)[0]
     feedback.say(f"No camera file: finding the cameras of {len(photos)} photographs")
     copies.mkdir()
@@ -101,7 +107,8 @@ def _solve(
         range(len(photos)),
         partial(feedback.advance, "Reading the photographs"),
     )
-    run_colmap(source, "solve", feedback, pictures=pictures, output=str(output))
+    if warnings := run_colmap(source, "solve", feedback, pictures=pictures, output=str(output)):
+        (output / _WARNINGS_FILE).write_text("\n".join(warnings), "utf-8")
     shutil.rmtree(copies)
 
     file = read_colmap([output / "0"], folder)
