@@ -9,6 +9,7 @@ from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
 from iron_mi.rendering import turntable
 from iron_mi.silhouettes.dark_room import DarkRoom
+from iron_mi.silhouettes.find import MIN_LIT
 from iron_mi.silhouettes.hull import Hull, distance_map
 from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
 from iron_mi.training.edits.csg import make_empty
@@ -130,4 +131,4 @@ def test_silhouettes_that_lack_another_part_in_each_view_make_no_solid():
     voxels = Voxels(cameras, [np.ones((96, 96), bool)] * 16, Sphere(np.zeros(3), 1.0), None, 48)
     whole = [Body(cube, 0.02).footprint(camera) for camera in cameras]
     patchy = [mask & ((np.arange(96)[:, None] // 12 + view) % 4 > 0) for view, mask in enumerate(whole)]
-    assert voxels.explained([patchy[0], *whole[1:]], 0.07) > 0.99 and voxels.explained(patchy, 0.07) < 0.5
+    assert voxels.explained([patchy[0], *whole[1:]], 0.07) > MIN_LIT > voxels.explained(patchy, 0.07)

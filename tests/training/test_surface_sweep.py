@@ -13,7 +13,7 @@ from iron_mi.fields.model import Model
 from iron_mi.plugins.handles import shape_dict
 from iron_mi.rendering import turntable
 from iron_mi.training.edits.snapping import displace, fairing, keep_walls
-from iron_mi.training.init.shape import fit_to_lattice
+from iron_mi.training.init.shape import DETAIL, fit_to_lattice
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.stereo.surface_sweep import peaks, sweep_surface
 from iron_mi.training.stereo.textures import texture_of
@@ -89,22 +89,28 @@ def test_the_sides_of_a_wall_move_apart_even_past_its_middle(variant, erased):
     displace(sdf := mesh.scene.shapes()[0].model.sdf, mesh, moves, np.full(len(moves), erased))
     depths = torch.tensor([0.44, 0.45, 0.47, 0.49, 0.5], device=torch_device())
     found = sdf.distance(torch.stack([0 * depths, 0 * depths, depths]))
-    assert found[[0, 1, 3, 4]].tolist() == pytest.approx([0.01, 0, 0, 0.01], abs=0.002)
+    assert found[[0, 1, 3, 4]].tolist() == pytest.approx(
+        [0.01, 0, 0, 0.01], abs=2 * DETAIL
+    )  # the mesh's and the move's
     assert found[2] < -0.01
 
 
 @pytest.mark.parametrize(("thinnest", "left"), [(0.01, 0.02), (0.04, 0.04), (0.1, 0.06)])
 def test_a_move_leaves_a_wall_its_least_thickness(variant, thinnest, left):
     mesh = proxy_of(shell)
-    heights = keep_walls(mesh, np.full(len(mesh.vertices), -0.02), thinnest, np.ones(len(mesh.vertices)))
-    assert 0.06 + 2 * heights[mesh.vertices[:, 2] > 0.3] == pytest.approx(left, abs=0.003)
+    outer, top = np.linalg.norm(mesh.vertices, axis=1) > 0.5, mesh.vertices[:, 2] > 0.3
+    raised = 0.02 + keep_walls(mesh, np.full(len(outer), -0.02), thinnest, np.where(outer, 3, 1))
+    outside, inside = (np.median(raised[top & side]) for side in (outer, ~outer))
+    assert 0.02 + outside + inside == pytest.approx(left, abs=2 * DETAIL)  # by which the mesh's two sides may be off
+    assert outside == pytest.approx(3 * inside, abs=1e-3)
 
 
-def test_fairing_flattens_ripples_and_keeps_the_size(variant):
-    mesh = proxy_of()
-    ripples = 0.004 * np.sin(50 * mesh.vertices[:, 0])
+def test_fairing_flattens_ripples_and_keeps_the_size_but_spares_higher_relief(variant):
+    mesh = proxy_of(resolution=192)
+    ripples = 0.004 * np.sin(100 * mesh.vertices[:, 0])
     moves = ripples[:, None] * mesh.normals
     left = (np.linalg.norm(mesh.vertices + moves + fairing(mesh, moves, 1), axis=1) - 0.5)[
         abs(mesh.vertices[:, 0]) < 0.3
     ]
-    assert left.std() < 0.1 * ripples.std() and abs(left.mean()) < 1e-4
+    assert left.std() < 0.2 * ripples.std() and abs(left.mean()) < 1e-4
+    assert abs(fairing(mesh, moves, 0.001) * mesh.normals).sum(1)[abs(mesh.vertices[:, 0]) < 0.3].mean() < 5e-4

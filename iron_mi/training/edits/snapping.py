@@ -22,7 +22,7 @@ from iron_mi.training.stereo.surface_sweep import RINGS, Sweep
 
 SCARCE = 1.5, 3.0
 """The scarcity of views from which the surface is faired, and at which it is so in full."""
-FAIRING_RINGS, FAIRING_PIXELS = 64, 1.2
+FAIRING_REACH, FAIRING_PIXELS = 0.08, 1.2
 """How far fairing reaches, and the height of the bumps that it removes."""
 WALL_CELLS = 1.3
 """Of the proxy mesh, what a move leaves of a wall. A thinner one would have holes."""
@@ -62,9 +62,9 @@ def fairing(mesh: Proxy, moves: np.ndarray, limit: float) -> np.ndarray:
 
     Relief higher than `limit` is taken to be real.
     """
-    points = (mesh.vertices + moves).astype(np.float32)
-    flattening = mesh.smoothed(points, FAIRING_RINGS) - points
-    shifts = flattening - mesh.smoothed(flattening, FAIRING_RINGS)
+    points, rings = (mesh.vertices + moves).astype(np.float32), round((FAIRING_REACH / mesh.edge_length) ** 2)
+    flattening = mesh.smoothed(points, rings) - points
+    shifts = flattening - mesh.smoothed(flattening, rings)
     sizes = mesh.smoothed(np.abs((shifts * mesh.normals).sum(1)), RINGS)
     return shifts / (1 + (sizes[:, None] / limit) ** 4)
 
