@@ -21,6 +21,9 @@ BLUR = 0.7
 """Of the logits, in their pixels. It removes the chequerboard of the model's upsampling."""
 POINTS = 4
 """Prompts within a solid's footprint, besides its box."""
+HUES, SHADES = 12, 6
+COLOURS = HUES * HUES * SHADES
+"""The bins of a histogram of colours."""
 SMALLEST_HOLE = 8
 """In pixels of the logits. Smaller holes are noise, and would bore through the hull."""
 
@@ -31,7 +34,7 @@ def box_round(camera: Camera, points: np.ndarray) -> np.ndarray:
     return np.array([pixels.min(0), pixels.max(0)]).clip(0, [camera.width, camera.height])
 
 
-def _deep_points(inside: np.ndarray) -> np.ndarray:
+def deep_points(inside: np.ndarray) -> np.ndarray:
     """N×2 pixels far from the edge and from each other."""
     depth, points = distance_transform_edt(np.pad(inside, 1))[1:-1, 1:-1], list[np.ndarray]()
     places, deepest = np.indices(inside.shape)[::-1], depth.max()
@@ -39,6 +42,14 @@ def _deep_points(inside: np.ndarray) -> np.ndarray:
         points.append(places.reshape(2, -1)[:, depth.argmax()])
         depth = np.minimum(depth, np.hypot(*(places - points[-1][:, None, None])) / 3)
     return np.array(points) + 0.5
+
+
+def _colour_bins(picture: np.ndarray) -> np.ndarray:
+    """Of 8-bit pixels, by two chromaticities and lightness."""
+    total = picture.sum(2, dtype=int)
+    red, blue = ((picture[..., channel] + 8.0) / (total + 24) for channel in (0, 2))
+    red, blue = (np.minimum(share * 1.35 * HUES, HUES - 1).astype(int) for share in (red, blue))  # grey is mid-bin
+    return (red * HUES + blue) * SHADES + total * SHADES // 766
 
 
 class Candidates(NamedTuple):
@@ -84,6 +95,7 @@ class Crop:
         inside = down[:, None] & across
         picture = Image.fromarray(np.rot90(255 * shown * inside[..., None], turns).round().astype(np.uint8))
         self.embedding = segmenter.encode(np.array(picture.resize((SIDE, SIDE), Image.Resampling.BICUBIC)) / 255)
+        self.colours = _colour_bins(np.array(picture.resize((MASK_SIDE, MASK_SIDE), Image.Resampling.BOX)))
         self.recorded = np.array(Image.fromarray(np.rot90(inside, turns)).resize((MASK_SIDE, MASK_SIDE)))
 
     def ask(self, box: np.ndarray | None = None, points: np.ndarray | None = None) -> Candidates:
@@ -98,7 +110,7 @@ class Crop:
         """With the box round a solid, grown by a share of its longer side; without points in it, and with."""
         box, inside = box_round(self.camera, body.points), body.footprint(self.camera) & self.recorded
         box = (box + margin * np.ptp(box, axis=0).max() * np.array([[-1], [1]])).clip(0, MASK_SIDE)[None]
-        return self.ask(box) + self.ask(box, _deep_points(inside)[None] if inside.any() else None)
+        return self.ask(box) + self.ask(box, deep_points(inside)[None] if inside.any() else None)
 
     def paste(self, logits: np.ndarray) -> np.ndarray:
         """The mask of the whole photograph."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from iron_mi.capture.model import Capture, Photographs
 from iron_mi.capture.options import CaptureOptions
@@ -20,6 +21,7 @@ from iron_mi.silhouettes.colours import rough_masks
 from iron_mi.silhouettes.dark_room import DarkRoom, object_brightness
 from iron_mi.silhouettes.download import UnavailableError
 from iron_mi.silhouettes.folder import Masks, kept_masks, shown_turn
+from iron_mi.silhouettes.hull import Hull, distance_map, projection_of
 from iron_mi.silhouettes.model import MIN_SILHOUETTES, Silhouette, Silhouettes, Source
 from iron_mi.silhouettes.prompting import Click, searched_region, segment_views, spread_views
 from iron_mi.silhouettes.segmenter import Segmenter
@@ -30,8 +32,8 @@ MIN_RIM = 1.5
 """How far the edges of masks may be off: as a share of the object's longest side, and at least in pixels."""
 CELLS, DISSENT, MARGIN = 96, 0.1, 1.12
 """The bounds lie this far round the voxels that all but this share of the masks hold."""
-TESTED_VIEWS, TESTED_CELLS, MIN_LIT = 16, 64, 0.93
-"""A dark room gives the silhouettes if their solid covers this share of what is lit. One view may be wrong."""
+TESTED_VIEWS, TESTED_CELLS, MIN_LIT = 20, 96, 0.92
+"""A dark room gives the silhouettes if their hull covers this share of what is lit."""
 
 
 def preferred_source(capture: Capture, room: DarkRoom, views: Sequence[int], options: CaptureOptions) -> Source:
@@ -129,17 +131,15 @@ def _estimated(source: Source, masks: Masks, room: DarkRoom) -> Silhouettes:
     return Silhouettes(source, read, rim, room.noise * room.is_dark)
 
 
-def _voxels(capture: Capture, photographs: Photographs, views: Iterable[int], region: Sphere, cells: int) -> Voxels:
-    cameras, recorded = zip(*((photographs.cameras[v], photographs.image(v)[..., 3] >= 0) for v in views), strict=True)
-    return Voxels(cameras, recorded, region, capture.support, cells)
-
-
 def _bounded(source: Source, masks: Masks, capture: Capture, room: DarkRoom) -> Silhouettes:
     """With bounds, if the masks show a solid."""
     masks = {view: mask for view, mask in masks.items() if mask.any()}
     if (found := _estimated(source, masks, room)).source == "none":
         return found
-    voxels = _voxels(capture, room.photographs, masks, searched_region(capture), CELLS)
+    cameras, recorded = zip(
+        *((room.photographs.cameras[v], room.photographs.image(v)[..., 3] >= 0) for v in masks), strict=True
+    )
+    voxels = Voxels(cameras, recorded, searched_region(capture), capture.support, CELLS)
     body = voxels.vote(voxels.widened(list(masks.values())), DISSENT)
     return replace(found, bounds=body and Sphere.round(body.points).grown(MARGIN))
 
@@ -147,6 +147,7 @@ def _bounded(source: Source, masks: Masks, capture: Capture, room: DarkRoom) -> 
 def _is_lit_all_over(capture: Capture, room: DarkRoom, views: Sequence[int]) -> bool:
     """A lit pixel proves the object, but a dark one may show metal or black paint, and carve away what is lit."""
     tested = spread_views(capture, views)[:TESTED_VIEWS]
-    masks = [found.coverage > 0 for found in in_threads(room.silhouette, tested) if found is not None]
-    voxels = _voxels(capture, room.photographs, tested, Sphere(capture.centre, capture.radius), TESTED_CELLS)
-    return voxels.explained(masks, 1.1 / TESTED_VIEWS) > MIN_LIT
+    maps = [distance_map(found.coverage, TESTED_CELLS) for found in in_threads(room.silhouette, tested) if found]
+    cameras = (room.photographs.cameras[view] for view in tested)
+    hull = Hull(maps, torch.stack([projection_of(camera, capture.centre, capture.radius) for camera in cameras]))
+    return hull.explained(hull.sample(TESTED_CELLS)) > MIN_LIT

@@ -10,6 +10,7 @@ from scipy.ndimage import binary_dilation, distance_transform_edt, maximum_filte
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, grid_sample
 
+from iron_mi.capture.model import Camera
 from iron_mi.fields.lattice import Lattice, sample_field
 from iron_mi.fields.sdf import BOUND, length
 
@@ -51,6 +52,13 @@ def distance_map(coverage: np.ndarray, resolution: int) -> Tensor:
     distance = (distance_transform_edt(~rim) + 0.5) * np.where(inside, -1, 1)
     distance = np.where(abs(distance) < HALF_CELL, EDGE_COVERAGE - coverage, distance)
     return torch.from_numpy((distance - DILATION / step) / inside.shape[1]).float()
+
+
+def projection_of(camera: Camera, centre: np.ndarray, radius: float) -> Tensor:
+    """3×4, from the bounds as the unit ball to a picture that spans ±1."""
+    rotation, eye = camera.camera_to_world[:3, :3], (camera.camera_to_world[:3, 3] - centre) / radius
+    linear = np.array([[2 / camera.width, 0, -1], [0, 2 / camera.height, -1], [0, 0, 1]]) @ camera.K @ rotation.T
+    return torch.tensor(np.column_stack([linear, -linear @ eye]), dtype=torch.float32)
 
 
 def _project(projection: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -147,11 +155,11 @@ class Hull:
     def sample(self, resolution: int) -> Lattice:
         return sample_field(self.distance, self.projections.device, resolution)
 
-    def explains(self, lattice: Lattice) -> bool:
-        """Whether the silhouettes are those of one object."""
+    def explained(self, lattice: Lattice) -> float:
+        """The share of the median silhouette that the hull, sampled as `lattice`, fills."""
         surface, filled = surface_nodes(lattice), []
         for view in self.agreeing:
             inside = (self.maps[view] < 0).cpu().numpy()
             covered = footprint(surface, lattice.spacing, self.projections[view], inside.shape, margin=1)
             filled.append((inside & covered).sum() / max(inside.sum(), 1))
-        return bool(np.median(filled) >= MIN_EXPLAINED)
+        return float(np.median(filled))

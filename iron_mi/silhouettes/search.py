@@ -17,6 +17,7 @@ from iron_mi.capture.geometry import farthest_first, pixel_index, project
 from iron_mi.capture.model import Plane
 from iron_mi.capture.setting.table import THICKNESS
 from iron_mi.silhouettes.crops import MASK_SIDE, Candidates, Crop, box_round
+from iron_mi.silhouettes.parts import completed
 from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
 
 CELLS, DISSENT = 48, 0.26
@@ -147,4 +148,4 @@ def find_object(
         for body in filter(None, (search.solid(chosen.logits, level) for level in GROWTH_LOGITS)):
             search.offer([crop.ask_about(body, GROWTH_MARGIN) for crop in crops])
         chosen, grown = search.chosen(), chosen
-    return None if chosen is None else search.solid(chosen.logits)
+    return None if chosen is None else search.solid(np.array(completed(crops, list(chosen.logits))))

@@ -77,24 +77,12 @@ class Voxels:
         reaches = (int(_span(camera, self.centre, self.spacing) / 2 + 1) for camera in self.cameras)
         return [maximum_filter(mask, 2 * reach + 1) for mask, reach in zip(masks, reaches, strict=True)]
 
-    def _held(self, masks: Sequence[np.ndarray], dissent: float) -> np.ndarray:
+    def vote(self, masks: Sequence[np.ndarray], dissent: float) -> Body | None:
+        """The largest piece that at most the share `dissent` of the masks that see it miss."""
         missed = np.zeros(len(self.index), np.uint8)
         for mask, pixels in zip(masks, self.pixels, strict=True):
             missed += np.append(~mask, False)[pixels]
-        return missed <= dissent * self.seen
-
-    def explained(self, masks: Sequence[np.ndarray], dissent: float) -> float:
-        """Of what the median mask has of the voxels, the share that is covered by those which they agree on."""
-        held, shares = self._held(self.widened(masks), dissent), []
-        for camera, mask, pixels in zip(self.cameras, masks, self.pixels, strict=True):
-            span = _span(camera, self.centre, self.spacing)
-            covered, wanted = (mask & _splat(camera, part, span) for part in (pixels[held], pixels))
-            shares.append((covered.sum() + 1) / (wanted.sum() + 1))
-        return float(np.median(shares))
-
-    def vote(self, masks: Sequence[np.ndarray], dissent: float) -> Body | None:
-        """The largest piece that at most the share `dissent` of the masks that see it miss."""
-        if not (solid := self._held(masks, dissent)).any():
+        if not (solid := missed <= dissent * self.seen).any():
             return None
         volume = np.zeros([self.cells] * 3, bool)
         volume.flat[self.index[solid]] = True

@@ -352,6 +352,7 @@ def test_an_unfinished_run_of_version_2_continues_from_its_weights(variant, root
     monkeypatch.setattr(
         trainer, "initialise_materials", lambda *_, **__: None
     )  # which would replace the BRDF parameters
+    monkeypatch.setattr(trainer.Snapping, "apply", lambda *_: False)  # which would move the surface on from there
     at_step(monkeypatch, trainer.SurfaceStage, 0, compare)
     with pytest.raises(KeyboardInterrupt):
         iron_mi.fit(root / "tests/data/unfinished1/train", run, preset="draft", progress=False)

@@ -10,8 +10,8 @@ from iron_mi.fields.model import Model
 from iron_mi.rendering import turntable
 from iron_mi.silhouettes.dark_room import DarkRoom
 from iron_mi.silhouettes.find import MIN_LIT
-from iron_mi.silhouettes.hull import Hull, distance_map
-from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
+from iron_mi.silhouettes.hull import Hull, distance_map, projection_of
+from iron_mi.silhouettes.voxels import Body
 from iron_mi.training.edits.csg import make_empty
 from iron_mi.training.edits.hull_restoration import keep_concavities
 from iron_mi.training.edits.redistance import redistance
@@ -128,7 +128,10 @@ def test_an_edge_on_view_of_a_slab_is_no_outlier_but_a_mask_that_lacks_its_top_i
 def test_silhouettes_that_lack_another_part_in_each_view_make_no_solid():
     cameras = turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 16, 96)
     cube = np.stack(np.meshgrid(*[np.linspace(-0.4, 0.4, 40)] * 3), -1).reshape(-1, 3)
-    voxels = Voxels(cameras, [np.ones((96, 96), bool)] * 16, Sphere(np.zeros(3), 1.0), None, 48)
     whole = [Body(cube, 0.02).footprint(camera) for camera in cameras]
     patchy = [mask & ((np.arange(96)[:, None] // 12 + view) % 4 > 0) for view, mask in enumerate(whole)]
-    assert voxels.explained([patchy[0], *whole[1:]], 0.07) > MIN_LIT > voxels.explained(patchy, 0.07)
+    rig = Rig(cameras, [View("", camera) for camera in cameras], np.ones(3), 2.0)
+    assert torch.allclose(projection_of(cameras[3], np.ones(3), 2.0), rig.projections()[3], atol=1e-5)
+    projections = torch.stack([projection_of(camera, np.zeros(3), 1.0) for camera in cameras])
+    hulls = [Hull([distance_map(np.float32(mask), 64) for mask in masks], projections) for masks in (whole, patchy)]
+    assert hulls[0].explained(hulls[0].sample(64)) > MIN_LIT > hulls[1].explained(hulls[1].sample(64))

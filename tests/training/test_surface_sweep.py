@@ -112,5 +112,5 @@ def test_fairing_flattens_ripples_and_keeps_the_size_but_spares_higher_relief(va
     left = (np.linalg.norm(mesh.vertices + moves + fairing(mesh, moves, 1), axis=1) - 0.5)[
         abs(mesh.vertices[:, 0]) < 0.3
     ]
-    assert left.std() < 0.2 * ripples.std() and abs(left.mean()) < 1e-4
+    assert left.std() < 0.2 * ripples.std() and abs(left.mean()) < 3e-4  # plain smoothing shrinks it by 0.004
     assert abs(fairing(mesh, moves, 0.001) * mesh.normals).sum(1)[abs(mesh.vertices[:, 0]) < 0.3].mean() < 5e-4

@@ -22,7 +22,7 @@ from iron_mi.training.stereo.surface_sweep import RINGS, Sweep
 
 SCARCE = 1.5, 3.0
 """The scarcity of views from which the surface is faired, and at which it is so in full."""
-FAIRING_REACH, FAIRING_PIXELS = 0.08, 1.2
+FAIRING_REACH, FAIRING_HEIGHT = 0.08, 0.0045
 """How far fairing reaches, and the height of the bumps that it removes."""
 WALL_CELLS = 1.3
 """Of the proxy mesh, what a move leaves of a wall. A thinner one would have holes."""
@@ -50,7 +50,7 @@ class Snapping(ShapeEdit):
         moves = (heights * np.maximum(scarce, self.everywhere))[:, None] * mesh.normals
         # Estimated silhouettes leave a hull as bumpy as their edges are.
         shares = np.maximum(scarce, self.everywhere and problem.evidence.rim > 0)
-        moves += shares[:, None] * fairing(mesh, moves, FAIRING_PIXELS * problem.footprint)
+        moves += shares[:, None] * fairing(mesh, moves, FAIRING_HEIGHT)
         heights = (moves * mesh.normals).sum(1)
         raised = keep_walls(mesh, heights, WALL_CELLS * 2 / scene.shape.resolution, scarcity) - heights
         displace(sdf, mesh, moves + raised[:, None] * mesh.normals, shares)

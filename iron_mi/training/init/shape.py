@@ -12,7 +12,7 @@ from torch import Tensor
 from iron_mi.capture.threads import in_threads
 from iron_mi.fields.lattice import Lattice, in_chunks, value_at
 from iron_mi.fields.sdf import GridSDF
-from iron_mi.silhouettes.hull import HALF_CELL, Hull, distance_map, footprint, surface_nodes
+from iron_mi.silhouettes.hull import HALF_CELL, MIN_EXPLAINED, Hull, distance_map, footprint, surface_nodes
 from iron_mi.silhouettes.model import MIN_SILHOUETTES, Silhouettes
 from iron_mi.training.data.pixels import COVERED, OUTSIDE, Pixels
 from iron_mi.training.scene.levels import COARSE_CELLS, place_of
@@ -48,7 +48,7 @@ def visual_hull(pixels: Pixels, silhouettes: Silhouettes, projections: Tensor, r
     views, estimated = list(found), silhouettes.rim > 0
     hull = Hull([distance for distance, _ in found.values()], projections[views], outliers=int(estimated))
     lattice = hull.sample(resolution)
-    if not hull.explains(lattice):
+    if hull.explained(lattice) < MIN_EXPLAINED:
         return None
     surface, dissenting = surface_nodes(lattice), [v for place, v in enumerate(views) if place not in hull.agreeing]
     for view in range(len(pixels.views)) if estimated else views:

@@ -21,8 +21,8 @@ from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.stereo.textures import UNIT
 from iron_mi.training.stereo.views import TexturedViews
 
-REACH = 10
-"""In steps of a pixel, each way."""
+REACH, LONGEST_STEP = 10, 0.005
+"""Steps each way, of a pixel or at most this long. Further in, plain shading would match at the centre of curvature."""
 BLUR = 0.7
 """In pixels. A lens leaves little but noise in what is finer."""
 MIN_COSINE, CONTOUR_COSINE = 0.2, 0.1
@@ -125,10 +125,11 @@ def peaks(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def sweep_surface(mesh: Proxy, views: TexturedViews, step: float) -> Sweep:
-    """`step` is the width of a pixel at the mesh."""
+def sweep_surface(mesh: Proxy, views: TexturedViews, pixel: float) -> Sweep:
+    """`pixel` is the width of one at the mesh."""
+    step = min(pixel, LONGEST_STEP)
     scores, cosines = _scores(mesh, views, step)
-    steps, clarity = peaks(scores * min(mesh.edge_length / (EDGE_PIXELS * step), 1))
+    steps, clarity = peaks(scores * min(mesh.edge_length / (EDGE_PIXELS * pixel), 1))
     confidence = clarity.numpy() * np.interp(np.linalg.norm(mesh.smoothed(mesh.normals, RINGS), axis=1), FLAT, (0, 1))
     heights = mesh.smoothed(step * steps.numpy() * confidence, 2 * RINGS)
     heights /= mesh.smoothed(confidence, 2 * RINGS) + UNMATCHED_WEIGHT
