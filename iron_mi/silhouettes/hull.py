@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy.ndimage import binary_dilation, distance_transform_edt, maximum_filter, minimum_filter
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, grid_sample
+from torch.nn.functional import adaptive_avg_pool2d, grid_sample
 
 from iron_mi.capture.model import Camera
 from iron_mi.fields.lattice import Lattice, sample_field
@@ -44,7 +44,8 @@ THIN_VIEW_SHARE = 0.15
 def distance_map(coverage: np.ndarray, resolution: int) -> Tensor:
     """The signed distance to the silhouette's edge in a smaller picture, in widths of the picture."""
     step = max(round(coverage.size**0.5 / (PIXELS_PER_CELL * resolution)), 1)
-    coverage = avg_pool2d(torch.from_numpy(coverage)[None], step, ceil_mode=True)[0].numpy()
+    # Its pixels span just the picture, even where the step does not divide that.
+    coverage = adaptive_avg_pool2d(torch.from_numpy(coverage)[None], [-(-n // step) for n in coverage.shape])[0].numpy()
     inside = coverage > INSIDE
     if inside.all() or not inside.any():
         return torch.full(inside.shape, -1.0 if inside.any() else 1.0)

@@ -9,9 +9,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import binary_dilation, binary_opening
+from scipy.ndimage import binary_dilation, binary_erosion, binary_opening
 
 from iron_mi.silhouettes.crops import COLOURS, Crop, deep_points
+from iron_mi.silhouettes.voxels import Body
 
 RARE = 2e-4
 """Added to each colour's share, so that one which hardly occurs says nothing."""
@@ -31,12 +32,12 @@ def _log_odds(crops: Sequence[Crop], logits: Sequence[np.ndarray]) -> np.ndarray
 
 
 def _with_parts(crop: Crop, logits: np.ndarray, odds: np.ndarray) -> np.ndarray:
-    unasked = (odds == CLEAR_ODDS) & crop.recorded
+    unasked = (odds >= CLEAR_ODDS) & crop.recorded
     for _ in range(ROUNDS):
         if not (missed := binary_opening(unasked & ~binary_dilation(logits > 0), np.ones((2, 2)))).any():
             break
-        before = logits
-        for part, confidence in zip(*crop.ask(points=deep_points(missed)[:, None]), strict=True):
+        before, points = logits, deep_points(missed)
+        for part, confidence in zip(*crop.ask(points=points[:, None]), strict=True):
             added, touches = (part > 0) & (logits <= 0), binary_dilation(logits > 0, iterations=2)[part > 0].any()
             if confidence > MIN_CONFIDENCE and touches and added.any() and odds[added].mean() > PART_ODDS:
                 logits = np.maximum(logits, part)
@@ -45,7 +46,10 @@ def _with_parts(crop: Crop, logits: np.ndarray, odds: np.ndarray) -> np.ndarray:
     return logits
 
 
-def completed(crops: Sequence[Crop], logits: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The logits of each crop's mask, with the parts that it lacked."""
-    odds = _log_odds(crops, logits)
-    return [_with_parts(crop, own, odds[crop.colours]) for crop, own in zip(crops, logits, strict=True)]
+def completed(crops: Sequence[Crop], logits: Sequence[np.ndarray], body: Body | None = None) -> list[np.ndarray]:
+    """The logits of each crop's mask, with the parts that it lacked. A place in `body` raises the odds."""
+    by_colour, found = _log_odds(crops, logits), []
+    for crop, own in zip(crops, logits, strict=True):
+        expected = body is not None and binary_erosion(body.footprint(crop.camera))
+        found.append(_with_parts(crop, own, by_colour[crop.colours] + CLEAR_ODDS * expected))
+    return found

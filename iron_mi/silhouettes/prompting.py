@@ -66,7 +66,7 @@ def _segment(crops: Sequence[Crop], body: Body) -> list[np.ndarray]:
     for crop in crops:
         candidates, expected = crop.ask_about(body, BOX_MARGIN), body.footprint(crop.camera) & crop.recorded
         best.append(candidates.logits[(candidates.confidence + candidates.overlap(expected)).argmax()])
-    return completed(crops, best)
+    return completed(crops, best, body)
 
 
 def spread_views(capture: Capture, views: Sequence[int]) -> list[int]:

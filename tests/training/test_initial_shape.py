@@ -135,3 +135,9 @@ def test_silhouettes_that_lack_another_part_in_each_view_make_no_solid():
     projections = torch.stack([projection_of(camera, np.zeros(3), 1.0) for camera in cameras])
     hulls = [Hull([distance_map(np.float32(mask), 64) for mask in masks], projections) for masks in (whole, patchy)]
     assert hulls[0].explained(hulls[0].sample(64)) > MIN_LIT > hulls[1].explained(hulls[1].sample(64))
+
+
+def test_a_reduced_silhouette_keeps_its_place_whatever_the_pictures_size():
+    for side in 297, 298, 299:  # reduced threefold
+        distances = distance_map(np.float32(np.hypot(*np.indices((side, side)) - (side - 1) / 2) < 120), 64)
+        assert torch.allclose(distances, distances.flip(0, 1), atol=1e-4)
