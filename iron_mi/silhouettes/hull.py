@@ -45,7 +45,8 @@ def distance_map(coverage: np.ndarray, resolution: int) -> Tensor:
     """The signed distance to the silhouette's edge in a smaller picture, in widths of the picture."""
     step = max(round(coverage.size**0.5 / (PIXELS_PER_CELL * resolution)), 1)
     # Its pixels span just the picture, even where the step does not divide that.
-    coverage = adaptive_avg_pool2d(torch.from_numpy(coverage)[None], [-(-n // step) for n in coverage.shape])[0].numpy()
+    rows, columns = (-(-side // step) for side in coverage.shape)
+    coverage = adaptive_avg_pool2d(torch.from_numpy(coverage)[None], (rows, columns))[0].numpy()
     inside = coverage > INSIDE
     if inside.all() or not inside.any():
         return torch.full(inside.shape, -1.0 if inside.any() else 1.0)

@@ -37,14 +37,13 @@ class Snapping(ShapeEdit):
     """Otherwise what many photographs show stays, since descent has placed it better by now."""
 
     def edit(self, scene: TrainingScene, sdf: GridSDF) -> bool:
-        if sdf.mlp is not None or sdf.grid.layout[-1, -1] >= 0:  # hashed, as earlier releases had it
+        if sdf.mlp is not None or sdf.grid.layout[-1, -1] >= 0:  # a hashed level would move other parts too
             return False
         problem, (mesh, heights, confidence, _) = scene.problem, self.sweep
         if (hull := problem.evidence.hull) is not None:
             moved = hull.values.new_tensor(mesh.vertices + heights[:, None] * mesh.normals).T
-            heights = heights - mesh.smoothed(
-                value_at(hull.values, moved).relu().cpu().numpy() * (1 - confidence), RINGS
-            )
+            outside = value_at(hull.values, moved).relu().cpu().numpy()
+            heights = heights - mesh.smoothed(outside * (1 - confidence), RINGS)
         scarcity = self.sweep.scarcity()
         scarce = np.interp(scarcity, SCARCE, (0, 1))
         moves = (heights * np.maximum(scarce, self.everywhere))[:, None] * mesh.normals
