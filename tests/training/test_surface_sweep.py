@@ -85,7 +85,7 @@ def shell(points):
 def test_the_sides_of_a_wall_move_apart_even_past_its_middle(variant, erased):
     mesh = proxy_of(shell)
     outer = np.linalg.norm(mesh.vertices, axis=1) > 0.5
-    moves = np.where(outer, -0.04, 0.02)[:, None] * mesh.normals
+    moves = np.where(outer, -0.04, 0.02)
     displace(sdf := mesh.scene.shapes()[0].model.sdf, mesh, moves, np.full(len(moves), erased))
     depths = torch.tensor([0.44, 0.45, 0.47, 0.49, 0.5], device=torch_device())
     found = sdf.distance(torch.stack([0 * depths, 0 * depths, depths]))
@@ -108,9 +108,13 @@ def test_a_move_leaves_a_wall_its_least_thickness(variant, thinnest, left):
 def test_fairing_flattens_ripples_and_keeps_the_size_but_spares_higher_relief(variant):
     mesh = proxy_of(resolution=192)
     ripples = 0.004 * np.sin(100 * mesh.vertices[:, 0])
-    moves = ripples[:, None] * mesh.normals
-    left = (np.linalg.norm(mesh.vertices + moves + fairing(mesh, moves, 1), axis=1) - 0.5)[
-        abs(mesh.vertices[:, 0]) < 0.3
-    ]
+    left = (ripples + fairing(mesh, ripples, 1))[abs(mesh.vertices[:, 0]) < 0.3]
     assert left.std() < 0.2 * ripples.std() and abs(left.mean()) < 3e-4  # plain smoothing shrinks it by 0.004
-    assert abs(fairing(mesh, moves, 0.001) * mesh.normals).sum(1)[abs(mesh.vertices[:, 0]) < 0.3].mean() < 5e-4
+    assert abs(fairing(mesh, ripples, 0.001))[abs(mesh.vertices[:, 0]) < 0.3].mean() < 5e-4
+
+
+def test_erasing_detail_makes_no_solid_far_from_the_surface(variant, monkeypatch):
+    mesh = proxy_of()
+    monkeypatch.setattr(mesh, "normals_at", lambda _: -mesh.normals)  # as in a fold
+    displace(sdf := mesh.scene.shapes()[0].model.sdf, mesh, np.zeros(len(mesh.normals)), np.ones(len(mesh.normals)))
+    assert sdf.distance(torch.tensor([[0.535], [0], [0]], device=torch_device())) > 0

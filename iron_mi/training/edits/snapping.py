@@ -46,26 +46,24 @@ class Snapping(ShapeEdit):
             heights = heights - mesh.smoothed(outside * (1 - confidence), RINGS)
         scarcity = self.sweep.scarcity()
         scarce = np.interp(scarcity, SCARCE, (0, 1))
-        moves = (heights * np.maximum(scarce, self.everywhere))[:, None] * mesh.normals
+        heights = heights * np.maximum(scarce, self.everywhere)
         # Estimated silhouettes leave a hull as bumpy as their edges are.
         shares = np.maximum(scarce, self.everywhere and problem.evidence.rim > 0)
-        moves += shares[:, None] * fairing(mesh, moves, FAIRING_HEIGHT)
-        heights = (moves * mesh.normals).sum(1)
-        raised = keep_walls(mesh, heights, WALL_CELLS * 2 / scene.shape.resolution, scarcity) - heights
-        displace(sdf, mesh, moves + raised[:, None] * mesh.normals, shares)
+        heights += shares * fairing(mesh, heights, FAIRING_HEIGHT)
+        displace(sdf, mesh, keep_walls(mesh, heights, WALL_CELLS * 2 / scene.shape.resolution, scarcity), shares)
         return True
 
 
-def fairing(mesh: Proxy, moves: np.ndarray, limit: float) -> np.ndarray:
-    """What to add to N×3 moves to smooth the surface that they give, without shrinking it.
+def fairing(mesh: Proxy, heights: np.ndarray, limit: float) -> np.ndarray:
+    """What to add to the heights to smooth the surface that they give, without shrinking it.
 
     Relief higher than `limit` is taken to be real.
     """
-    points, rings = (mesh.vertices + moves).astype(np.float32), round((FAIRING_REACH / mesh.edge_length) ** 2)
-    flattening = mesh.smoothed(points, rings) - points
+    points = (mesh.vertices + heights[:, None] * mesh.normals).astype(np.float32)
+    rings = round((FAIRING_REACH / mesh.edge_length) ** 2)
+    flattening = ((mesh.smoothed(points, rings) - points) * mesh.normals).sum(1)
     shifts = flattening - mesh.smoothed(flattening, rings)
-    sizes = mesh.smoothed(np.abs((shifts * mesh.normals).sum(1)), RINGS)
-    return shifts / (1 + (sizes[:, None] / limit) ** 4)
+    return shifts / (1 + (mesh.smoothed(np.abs(shifts), RINGS) / limit) ** 4)
 
 
 def keep_walls(mesh: Proxy, heights: np.ndarray, thinnest: float, freedom: np.ndarray) -> np.ndarray:
@@ -83,13 +81,14 @@ def keep_walls(mesh: Proxy, heights: np.ndarray, thinnest: float, freedom: np.nd
 
 
 @torch.no_grad()
-def displace(sdf: GridSDF, mesh: Proxy, moves: np.ndarray, shares: np.ndarray) -> None:
-    """Move the zero set, `mesh`, with the finest level. At each vertex, that share of its finer detail is erased.
+def displace(sdf: GridSDF, mesh: Proxy, heights: np.ndarray, shares: np.ndarray) -> None:
+    """Move the zero set, `mesh`, along its normals with the finest level, and erase `shares` of its finer detail.
 
     A node takes the old value from where the nearest moved vertices came, so the two sides of a wall move apart. To
     erase detail, it takes its distance from their tangent planes instead.
     """
-    grid, points, heights = sdf.grid, mesh.vertices + moves, (moves * mesh.normals).sum(1)
+    grid, moves = sdf.grid, heights[:, None] * mesh.normals
+    points = mesh.vertices + moves
     cells, inwards, outwards = grid.resolutions[-1], max(-heights.min(), 0), max(heights.max(), 0)
     band = BAND_CELLS * 2 / cells
     values = sample_field(sdf.distance, grid.table.device, cells, band=band).values
@@ -100,7 +99,9 @@ def displace(sdf: GridSDF, mesh: Proxy, moves: np.ndarray, shares: np.ndarray) -
     rows = np.column_stack([moves, normals, (normals * points).sum(1), shares]).astype(np.float32)
     means = np.einsum("nk,nki->in", (weights / weights.sum(1, keepdims=True)).astype(np.float32), rows[nearest])
     move, normal, offset, share = values.new_tensor(means).split([3, 3, 1, 1])
-    wanted = in_chunks(sdf.uncut_distance, places - move).lerp((normal * places).sum(0) - offset[0], share[0])
+    wanted = in_chunks(sdf.uncut_distance, places - move)
+    # Beside a sharp tip a plane may even have the wrong sign, so it changes no value by more than a cell.
+    wanted += share[0] * ((normal * places).sum(0) - offset[0] - wanted).clamp(-2 / cells, 2 / cells)
     for _ in range(2):  # a spline blurs its coefficients, which the second round mostly undoes
         missing = wanted - in_chunks(sdf.uncut_distance, places)
         grid.table[:, 0].index_add_(0, grid.rows(len(grid.resolutions) - 1, nodes), missing * (cells / 2))
