@@ -17,6 +17,7 @@ import numpy as np
 from iron_mi import capture as captures
 from iron_mi.backend import activate, serial_torch
 from iron_mi.capture import Capture, CaptureOptions, Photographs
+from iron_mi.capture.inputs import Inputs, as_paths
 from iron_mi.capture.options import DEFAULT_SEGMENTER
 from iron_mi.errors import FitError, InputError
 from iron_mi.evaluation.review import Findings, review
@@ -50,7 +51,7 @@ MIN_TRAINING = 0.3
 
 
 def fit(
-    input: str | os.PathLike[str],
+    input: Inputs,
     output: str | os.PathLike[str] = "run",
     *,
     preset: Preset = "default",
@@ -68,6 +69,7 @@ def fit(
     """Fit a capture folder, a camera file or a Mitsuba scene, or resume doing so, in the folder `output`.
 
     Args:
+        input: May also be a list of videos, photographs and folders of them, in shooting order.
         preset: `draft` is quick, and `paper` is the paper's networks and schedule, for a GPU.
         minutes: Fit the whole job into about this long, instead of taking the preset's steps.
         holdout: Keep every K-th photograph out of the fit, and score against those.
@@ -87,7 +89,7 @@ def fit(
     settings = replace(settings, surface=surface, fields=replace(settings.fields, metals=metals))
     with reporting(progress) as report:
         job = Job(
-            Path(input),
+            input,
             options or CaptureOptions(),
             settings,
             Choices(preset, minutes, seed, holdout),
@@ -112,7 +114,7 @@ def _bounds_of(capture: Capture) -> list[float]:
 
 class Job:
     def __init__(
-        self, source: Path, options: CaptureOptions, settings: Settings, choices: Choices, keep_support: bool,
+        self, inputs: Inputs, options: CaptureOptions, settings: Settings, choices: Choices, keep_support: bool,
         report: Reporter,
     ) -> None:  # fmt: skip
         self.started = time.monotonic()
@@ -120,17 +122,18 @@ class Job:
             raise InputError("--minutes", f"{choices.minutes} is not a duration", "Give a positive number.")
         if choices.holdout < 0 or choices.holdout == 1:
             raise InputError("--holdout", f"{choices.holdout} leaves nothing to fit", "Give 2 or more, or 0 for none.")
-        if not source.exists():
-            raise InputError(source, "there is no such file or folder", "Give a capture, a camera file or a scene.")
-        self.source, self.options, self.settings, self.choices = source, options, settings, choices
+        self.inputs = as_paths(inputs)
+        if missing := next((path for path in self.inputs if not path.exists()), None):
+            raise InputError(missing, "there is no such file or folder", "Give a capture, a camera file or a scene.")
+        self.options, self.settings, self.choices = options, settings, choices
         self.keep_support, self.report = keep_support, report
 
     def run(self, output: Path, overwrite: bool) -> Reconstruction:
         activate()
         with locked(output):
             folder = RunFolder(output, overwrite)
-            simulated = captures.is_synthetic_scene(self.source)
-            source = self._photograph(folder) / "train" if simulated else self.source
+            simulated = len(self.inputs) == 1 and captures.is_synthetic_scene(self.inputs[0])
+            source = self._photograph(folder) / "train" if simulated else self.inputs
             capture = self._as_begun(
                 folder,
                 captures.read_capture(source, self.options, workspace=output, log=self.report, progress=self.report),
@@ -222,7 +225,8 @@ class Job:
 
     def _photograph(self, folder: RunFolder) -> Path:
         """Simulate a capture of the scene, or find the one that an interrupted fit made of it."""
-        stamp, wanted = folder.capture / "scene.sha256", digest(self.source.read_bytes())
+        (scene,) = self.inputs
+        stamp, wanted = folder.capture / "scene.sha256", digest(scene.read_bytes())
         if stamp.exists() and stamp.read_text() == wanted and not folder.overwrite:
             return folder.capture
         if folder.capture.exists() and not (stamp.exists() and folder.overwrite):
@@ -230,7 +234,7 @@ class Job:
             raise InputError(folder.capture, cause, "Choose another folder with -o, or use --overwrite.")
         fresh = folder.path / ".partial-capture"
         shutil.rmtree(fresh, ignore_errors=True)
-        photograph_scene(self.source, fresh, progress=lambda fraction: self.report("Photographing", fraction))
+        photograph_scene(scene, fresh, progress=lambda fraction: self.report("Photographing", fraction))
         (fresh / stamp.name).write_text(wanted)
         shutil.rmtree(folder.capture, ignore_errors=True)
         return fresh.rename(folder.capture)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -12,14 +13,16 @@ from iron_mi.capture.feedback import Feedback
 from iron_mi.capture.formats.probe import Probe
 from iron_mi.capture.formats.scene_xml import names_photographs
 from iron_mi.capture.formats.table import FORMATS, SCENE, UNREADABLE, format_of
+from iron_mi.capture.inputs import Part, check_video_format, folder_parts, gather_parts, unused_videos
+from iron_mi.capture.joining import solve_mixed_folder, solve_parts
 from iron_mi.capture.matching import Folder, child, entries, photo_folders
 from iron_mi.capture.model import CameraFile
 from iron_mi.capture.options import CaptureOptions
-from iron_mi.capture.pictures.suffixes import PHOTO_SUFFIXES, UNREAD_VIDEO_SUFFIXES, VIDEO_SUFFIXES
+from iron_mi.capture.pictures.suffixes import PHOTO_SUFFIXES, VIDEO_SUFFIXES
 from iron_mi.capture.shots import find_shots, survey
 from iron_mi.capture.solving.early_solution import read_early_solution
+from iron_mi.capture.solving.fingerprint import shots_under
 from iron_mi.capture.solving.sfm import solve_cameras
-from iron_mi.capture.video.frame_folder import extract_frames
 from iron_mi.capture.wording import one_of
 from iron_mi.errors import InputError
 
@@ -27,6 +30,7 @@ __all__ = ["is_synthetic_scene", "read_cameras"]
 
 _FORMAT_NAMES = one_of(dict.fromkeys(format.name for format in FORMATS))
 _REMEDY = f"Give a folder of photographs, a video, or cameras in one of these formats: {_FORMAT_NAMES}."
+_ENOUGH = "The photographs are enough."
 
 
 def is_synthetic_scene(path: str | os.PathLike[str]) -> bool:
@@ -37,7 +41,12 @@ def is_synthetic_scene(path: str | os.PathLike[str]) -> bool:
     return format_of(Probe(path)) is SCENE and not names_photographs(path)
 
 
-def read_cameras(path: Path, options: CaptureOptions, workspace: Path | None, feedback: Feedback) -> CameraFile:
+def read_cameras(
+    paths: Sequence[Path], options: CaptureOptions, workspace: Path | None, feedback: Feedback
+) -> CameraFile:
+    path, *others = paths
+    if others:
+        return _read_several(paths, options, workspace, feedback)
     if not path.exists():
         raise InputError(path, "does not exist", _REMEDY)
     if path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir():
@@ -56,17 +65,25 @@ def read_cameras(path: Path, options: CaptureOptions, workspace: Path | None, fe
 def _read_video(path: Path, options: CaptureOptions, workspace: Path | None, feedback: Feedback) -> CameraFile:
     if options.images:
         raise InputError(path, "is a video, so it has its own pictures", "Leave out --images.")
-    folder = extract_frames(path, options.max_pixels, workspace, feedback)
-    file = solve_cameras(path, folder, Folder(folder).pictures, options, workspace, feedback)
-    return replace(file, kind="frames of a video, solved by structure from motion")
+    return solve_parts([path], [Part(path)], options, workspace, feedback)
+
+
+def _read_several(
+    paths: Sequence[Path], options: CaptureOptions, workspace: Path | None, feedback: Feedback
+) -> CameraFile:
+    parts, strays = gather_parts(paths)
+    if options.images:
+        raise InputError("--images", "is for a single input", "Give that folder as one more input instead.")
+    if not parts:
+        raise InputError(paths[0], "is a mask, as are the other inputs", "Give the photographs.")
+    file = solve_parts(paths, parts, options, workspace, feedback)
+    return replace(file, notes=(*file.notes, *unused_videos(strays, _ENOUGH)))
 
 
 def _read_file(path: Path, options: CaptureOptions) -> CameraFile:
     if path.suffix.lower() in PHOTO_SUFFIXES:
         raise InputError(path, "is a single photograph", "Give the folder that holds them all.")
-    if path.suffix.lower() in UNREAD_VIDEO_SUFFIXES:
-        remedy = "Repack it, as with `ffmpeg -i VIDEO -c:v copy -an clip.mp4`."
-        raise InputError(path, "is a video, but not MP4, MOV, MKV or WebM", remedy)
+    check_video_format(path)
     probe = Probe(path)
     if format := format_of(probe):
         return format.read(probe, options.images)
@@ -95,9 +112,8 @@ def _solve(path: Path, options: CaptureOptions, workspace: Path | None, feedback
         raise InputError(path, "is not a capture, though it holds some", f"Give one of them, such as {best}.")
     refusals = [refusal for file in entries(path) if (refusal := _refusal(Probe(file)))]
     folder, photos = find_shots(path, options.images)
-    if not photos:
-        if videos := [file for file in entries(path) if file.suffix.lower() in VIDEO_SUFFIXES]:
-            raise InputError(path, "holds video, but no photographs", f"Give one video, such as {videos[0]}.")
+    parts, strays = folder_parts(path, folder, photos) if options.images is None else ([], [])
+    if not photos and not parts:
         unused = [f" ({picture.name}: {reason})" for picture, reason in survey(path).rest.items()]
         cause = "holds neither cameras nor photographs" + "".join(unused[:1])
         raise refusals[0] if refusals else InputError(path, cause, _REMEDY)
@@ -105,5 +121,10 @@ def _solve(path: Path, options: CaptureOptions, workspace: Path | None, feedback
     notes += [f"The cameras are solved anew. To use those of {found}, give that as the input." for found in inner]
     if notes:  # now, since the solve takes minutes and may fail
         feedback.say(" ".join(notes))
-    file = solve_cameras(folder, folder, photos, options, workspace, feedback)
-    return replace(file, notes=(*notes, *file.notes))
+    if all(part.photos for part in parts):
+        file = solve_cameras(folder, folder, shots_under(folder, photos), options, workspace, feedback)
+    elif photos:
+        file = solve_mixed_folder(path, parts, options, workspace, feedback)
+    else:
+        file = solve_parts([path], parts, options, workspace, feedback)
+    return replace(file, notes=(*notes, *file.notes, *unused_videos(strays, _ENOUGH)))

@@ -28,7 +28,7 @@ def left_out(source: Path, file: CameraFile, views: Sequence[View], need_photogr
     listed = defaultdict(list)  # by name, the folders of the photographs that the reader has listed
     for parts in (["", *path_parts(entry.name)] for entry in file.skipped):
         listed[fold(stem(parts[-1]))].append(fold(parts[-2]))
-    for top, path, reason in _pictures(source, folders):
+    for top, path, reason in _pictures(source, folders) if file.spare is None else file.spare:
         if os.path.realpath(path) in used or (reason and not need_photographs):
             continue
         used.add(os.path.realpath(path))

@@ -91,6 +91,7 @@ class Plane:
 @dataclass(frozen=True)
 class Capture:
     source: Path
+    """The input, or the first of several."""
     views: tuple[View, ...]
     centre: np.ndarray
     radius: float
@@ -142,6 +143,8 @@ class CameraFile:
     setting: Setting | None = None
     local_origin: np.ndarray | None = None
     """A point near the cameras that the file itself measures from."""
+    spare: tuple[tuple[Path, Path, str], ...] | None = None
+    """If the reader knows them all, the pictures that are no shots: an input folder, a picture in it, and why."""
 
 
 @dataclass(frozen=True)

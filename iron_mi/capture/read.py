@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 from iron_mi.capture.bounds import find_bounds
 from iron_mi.capture.detect import read_cameras
 from iron_mi.capture.feedback import Feedback
+from iron_mi.capture.inputs import Inputs, as_paths
 from iron_mi.capture.left_out import left_out
 from iron_mi.capture.matching import natural_order, safe_unique_names
 from iron_mi.capture.model import Capture, View
@@ -30,7 +30,7 @@ class NoPhotographsError(InputError):
 
 
 def read_capture(
-    path: str | os.PathLike[str],
+    path: Inputs,
     options: CaptureOptions = CaptureOptions(),  # noqa: B008
     *,
     workspace: Path | None = None,
@@ -38,18 +38,19 @@ def read_capture(
     log: Callable[[str], None] | None = None,
     progress: Callable[[str, float], None] | None = None,
 ) -> Capture:
-    """Read a capture folder, a camera file, a video or a Mitsuba scene.
+    """Read a capture folder, a camera file, a video or a Mitsuba scene; or a list of videos and photographs.
 
-    A video or a folder of photographs alone is solved by structure from motion, which keeps its result in
+    Videos and photographs without cameras are solved by structure from motion, which keeps its result in
     `workspace` for the next call. It tells `log` what it does, and `progress` the activity and the fraction
     done. Without `need_photographs`, cameras that have no photograph are kept, and no pixels are read.
     """
-    source = Path(path)
+    paths = as_paths(path)
+    source = paths[0]
     for folder in (options.images, options.masks):
         if folder is not None and not folder.is_dir():
             raise InputError(folder, "is not a folder", "Check the path given to --images or --masks.")
     try:
-        file = read_cameras(source, options, workspace, Feedback(log, progress))
+        file = read_cameras(paths, options, workspace, Feedback(log, progress))
     except PermissionError as error:
         raise InputError(error.filename or source, "may not be opened", "Check its permissions.") from None
     if not file.views:

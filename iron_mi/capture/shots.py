@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from iron_mi.capture.matching import Folder, child, entries, fold, photo_folders, preferred
-from iron_mi.capture.pictures.suffixes import KINDS, PHOTO_SUFFIXES, UNREAD_SUFFIXES
+from iron_mi.capture.matching import Folder, child, entries, fold, natural_order, photo_folders, preferred
+from iron_mi.capture.pictures.suffixes import KINDS, PHOTO_SUFFIXES, UNREAD_SUFFIXES, VIDEO_SUFFIXES
 from iron_mi.errors import InputError
 
-__all__ = ["VIDEO_STAMP", "Survey", "find_shots", "is_run", "survey"]
+__all__ = ["VIDEO_STAMP", "Survey", "find_clips", "find_shots", "is_run", "survey"]
 
 VIDEO_STAMP = "video.sha256"
 """Marks a folder of frames that were chosen from a video."""
@@ -40,6 +40,13 @@ def find_shots(root: Path, images: Path | None) -> tuple[Path, list[Path]]:
         if shots := survey(folder).shots:
             return folder, shots
     return root, []
+
+
+def find_clips(root: Path) -> list[Path]:
+    """The videos in a folder, and in those of its subfolders that may hold photographs, by name."""
+    files = (path for folder, aside in _walk(root, {}) if not aside for path in entries(folder.path))
+    clips = [path for path in files if path.suffix.lower() in VIDEO_SUFFIXES and not os.path.isdir(path)]
+    return sorted(clips, key=lambda path: natural_order(path.as_posix()))
 
 
 def survey(top: Path) -> Survey:
@@ -75,8 +82,9 @@ def is_run(path: Path) -> bool:
 
 
 def _without_preview(folder: Folder) -> list[Path]:
-    """A fit into its own input folder leaves its preview among the photographs."""
-    return [path for path in folder.pictures if path.name != "preview.png" or not child(folder.path, _RECORD)]
+    """A fit leaves its preview in its folder, which may be the input's. `inspect` leaves the silhouettes too."""
+    marks = {"preview.png": [_RECORD], "silhouettes.jpg": [_RECORD, "sfm"]}
+    return [path for path in folder.pictures if path.name not in marks or not child(folder.path, *marks[path.name])]
 
 
 def _original_stem(path: Path, folder: Folder) -> str:

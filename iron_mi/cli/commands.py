@@ -9,7 +9,7 @@ import tyro
 from tyro.conf import Positional
 
 from iron_mi.capture.options import CaptureOptions
-from iron_mi.cli.flags import OptionalOutput, Output, Threads, Variant, require_range, start
+from iron_mi.cli.flags import MoreInputs, OptionalOutput, Output, Threads, Variant, require_range, start
 from iron_mi.errors import InputError
 
 MAX_SIDE = 1 << 14
@@ -17,6 +17,8 @@ MAX_SIDE = 1 << 14
 
 def fit(
     input: Positional[Path],
+    more: MoreInputs = (),
+    *,
     output: Output,
     preset: Literal["draft", "default", "paper"] = "default",
     minutes: float | None = None,
@@ -31,10 +33,10 @@ def fit(
     variant: Variant = "auto",
     options: Annotated[CaptureOptions, tyro.conf.arg(name="")] = CaptureOptions(),  # noqa: B008
 ) -> None:
-    """Reconstruct an object from flash photographs or a video. Run it again to resume.
+    """Reconstruct an object from flash photographs or videos. Run it again to resume.
 
     Args:
-        input: A folder of photographs, a video, a capture with cameras, a camera file or a Mitsuba scene.
+        input: A folder of photographs or videos, a video, a capture with cameras, a camera file or a Mitsuba scene.
         output: The run folder.
         preset: draft is quick; paper is the paper's networks and schedule, for a GPU.
         minutes: Fit the whole job into about this long.
@@ -50,7 +52,7 @@ def fit(
     import iron_mi
 
     iron_mi.fit(
-        input, output, preset=preset, minutes=minutes, seed=seed, holdout=holdout, edges=not no_edges,
+        [input, *more], output, preset=preset, minutes=minutes, seed=seed, holdout=holdout, edges=not no_edges,
         direct_only=direct_only, metals=not no_metals, keep_support=keep_support, overwrite=overwrite, options=options,
     )  # fmt: skip
     print(f"Asset:  {output / 'asset'}\nReport: {output / 'report.html'}")

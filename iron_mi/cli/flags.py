@@ -9,6 +9,14 @@ from iron_mi.errors import InputError
 
 Output = Annotated[Path, tyro.conf.arg(aliases=["-o"])]
 OptionalOutput = Annotated[Path | None, tyro.conf.arg(aliases=["-o"])]
+MoreInputs = Annotated[
+    tyro.conf.Positional[tuple[Path, ...]],
+    tyro.conf.arg(
+        metavar="[INPUT ...]",
+        help="More videos, photographs or folders of them, in shooting order.",
+        help_behavior_hint="",
+    ),
+]
 Variant = Annotated[
     Literal["auto", "cuda_ad_rgb", "llvm_ad_rgb"],
     tyro.conf.arg(help="Mitsuba's variant: auto takes the GPU if it can trace rays, and llvm_ad_rgb is the CPU."),

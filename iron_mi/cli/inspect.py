@@ -10,7 +10,7 @@ import tyro
 
 from iron_mi.capture.model import Camera, Capture, Photographs
 from iron_mi.capture.options import CaptureOptions
-from iron_mi.cli.flags import MAX_THREADS, OptionalOutput, Threads, require_range
+from iron_mi.cli.flags import MAX_THREADS, MoreInputs, OptionalOutput, Threads, require_range
 from iron_mi.errors import InputError
 from iron_mi.progress import reporting
 
@@ -21,6 +21,7 @@ _LISTED_SKIPS = 20
 
 def inspect(
     input: tyro.conf.Positional[Path],
+    more: MoreInputs = (),
     json: bool = False,
     output: OptionalOutput = None,
     workspace: Path | None = None,
@@ -48,13 +49,14 @@ def inspect(
         if output.suffix.lower() != ".svg":
             raise InputError(output, "the drawing is an SVG", "Give -o a name that ends in .svg.")
         make_folder(output.parent)
-    of_run = options.images is None and (is_run(input) or (input.suffix == ".safetensors" and input.is_file()))
+    of_run = not more and options.images is None
+    of_run = of_run and (is_run(input) or (input.suffix == ".safetensors" and input.is_file()))
     if of_run:
         from iron_mi.cli.run_summary import summarise_run
 
         capture, rows, warnings = summarise_run(input)
     else:
-        capture, warnings = _read(input, options, workspace)
+        capture, warnings = _read([input, *more], options, workspace)
     if output is not None:
         if not capture.views:
             raise InputError(input, "it records no cameras to draw", "Inspect the capture that it was fitted to.")
@@ -71,6 +73,7 @@ def inspect(
             del rows["Stands on"]  # it is recorded as training ends
     else:
         rows, faults = _examine(capture, options, workspace)
+        rows = {"Input": f"{', '.join(map(str, [input, *more]))}: {capture.kind}"} | rows
         warnings += faults
     if output is not None:
         rows["Drawing"] = str(output)
@@ -84,17 +87,17 @@ def inspect(
     print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _read(source: Path, options: CaptureOptions, workspace: Path | None) -> tuple[Capture, list[str]]:
+def _read(inputs: list[Path], options: CaptureOptions, workspace: Path | None) -> tuple[Capture, list[str]]:
     """The capture, and a warning if it has only cameras."""
     from iron_mi import capture as captures
 
     try:
         with reporting() as report:
-            return captures.read_capture(source, options, workspace=workspace, log=report, progress=report), []
+            return captures.read_capture(inputs, options, workspace=workspace, log=report, progress=report), []
     except captures.NoPhotographsError:
         warning = "No photographs were found, so only the cameras are shown. A fit needs --images."
-        capture = captures.read_capture(source, options, need_photographs=False)
-        return capture, [] if captures.is_synthetic_scene(source) else [warning]
+        capture = captures.read_capture(inputs, options, need_photographs=False)
+        return capture, [] if captures.is_synthetic_scene(capture.source) else [warning]
 
 
 def _examine(capture: Capture, options: CaptureOptions, workspace: Path | None) -> tuple[dict[str, str], list[str]]:
@@ -102,7 +105,7 @@ def _examine(capture: Capture, options: CaptureOptions, workspace: Path | None) 
     from iron_mi import capture as captures
 
     lenses = sorted({view.lens.model for view in capture.views if view.lens})
-    rows = {"Input": f"{capture.source}: {capture.kind}"} | _summary(capture)
+    rows = _summary(capture)
     rows["Distortion"] = ", ".join(lenses) or "none"
     photographs = captures.load_photographs(capture, options) if capture.views[0].photo else None
     warnings = []

@@ -55,14 +55,14 @@ def film(path, count=6, deep=False, full_range=False, tags=(1, 1, 1), prepare=No
 
 
 def first_frame(video):
-    path = frame_folder.extract_frames(video, 256, video.parent / "run", Feedback()) / "frame_00000.png"
+    path = frame_folder.extract_frames([video], 256, video.parent / "run", Feedback())[video][0]
     return decode(path, read_header(path)).samples
 
 
 def test_the_sharp_frames_are_chosen_evenly_whatever_the_pace():
     shifts = [*range(0, 200), *[200] * 150, *range(200, 600, 2)]
     pictures = [gaussian_filter(pan(shift), (0, 2 * bool(index % 4))) for index, shift in enumerate(shifts)]
-    chosen = np.array(choose_frames(iter(pictures), 20))
+    chosen = np.array(choose_frames([iter(pictures)], 20)[0])
     assert len(chosen) == 20 and not (chosen % 4).any()
     steps = np.diff(np.array(shifts)[chosen])
     assert steps.min() > 15 and steps.max() < 48  # within half a stretch of 600 / 19
@@ -71,7 +71,7 @@ def test_the_sharp_frames_are_chosen_evenly_whatever_the_pace():
 def test_blank_repeated_and_smeared_frames_are_dropped():
     smeared = gaussian_filter(pan(60), (3, 0))
     pictures = [0 * pan(0), pan(0), pan(0), pan(30), smeared, pan(90), pan(120), 0 * pan(0) + 255]
-    assert choose_frames(pictures, 20) == [1, 3, 5, 6]
+    assert choose_frames([pictures], 20) == [[1, 3, 5, 6]]
 
 
 def from_bt709(codes):
@@ -246,8 +246,6 @@ def test_limits(tmp_path, monkeypatch, limit, value):
 
 def test_near_misses_are_told_what_to_do(tmp_path, monkeypatch):
     video = film(tmp_path / "clip.mp4")
-    with pytest.raises(InputError, match=r"Give one video, such as .*clip\.mp4"):
-        read_capture(tmp_path)
     video.with_suffix(".avi").touch()
     with pytest.raises(InputError, match="Repack it"):
         read_capture(video.with_suffix(".avi"))

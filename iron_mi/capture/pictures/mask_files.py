@@ -20,7 +20,10 @@ __all__ = ["attach_masks"]
 
 def attach_masks(views: Sequence[View], masks: Path | None) -> tuple[list[View], list[str]]:
     """Use `masks`; or else those that the camera file names, a mask/ or masks/ folder, or 01_mask.png beside 01.jpg."""
-    found = _find([view.photo for view in views if view.photo], masks)
+    drives = defaultdict(list)  # on Windows, inputs may have no folder in common
+    for photo in (view.photo for view in views if view.photo):
+        drives[photo.absolute().drive].append(photo)
+    found = {photo: mask for photos in drives.values() for photo, mask in _find(photos, masks).items()}
     if masks and not found:
         raise InputError(masks, "holds no mask named as a photograph", "For 01.jpg, name the mask 01.png.")
     # A mask that the camera file names gives way only to the user's folder.

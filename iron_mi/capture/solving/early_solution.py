@@ -9,7 +9,7 @@ from iron_mi.capture.matching import Folder, fold, photo_folders
 from iron_mi.capture.model import CameraFile
 from iron_mi.capture.pictures.decode import read_header
 from iron_mi.capture.pictures.suffixes import RAW_SUFFIXES, SECOND_CHOICE_SUFFIXES
-from iron_mi.capture.solving.fingerprint import FINGERPRINT_FILE, STORED_PIXELS_FILE, fingerprint
+from iron_mi.capture.solving.fingerprint import FINGERPRINT_FILE, STORED_PIXELS_FILE, fingerprint, shots_under
 from iron_mi.capture.solving.sfm import read_solution
 
 __all__ = ["read_early_solution"]
@@ -22,9 +22,9 @@ def read_early_solution(root: Path, images: Path | None, workspace: Path | None)
     if not stamp.is_file() or stamp.with_name(STORED_PIXELS_FILE).exists():
         return None
     photos = next(filter(None, map(_photographs, photo_folders([root], images))), None)
-    if not photos or stamp.read_bytes() != fingerprint(photos[0].parent, photos):
+    if not photos or stamp.read_bytes() != fingerprint(shots := shots_under(photos[0].parent, photos)):
         return None
-    file = read_solution(stamp.parent, photos[0].parent, photos)
+    file = read_solution(stamp.parent, photos[0].parent, shots)
     views = [replace(v, upright=read_header(v.photo).format == "heic") if v.photo else v for v in file.views]
     return replace(file, views=tuple(views))
 

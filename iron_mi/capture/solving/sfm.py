@@ -26,28 +26,29 @@ from iron_mi.capture.pictures.mask_files import attach_masks
 from iron_mi.capture.pictures.masks import interpret_masks
 from iron_mi.capture.pictures.photographs import load_picture, working_camera
 from iron_mi.capture.solving.features import BACKGROUND, OBJECT
-from iron_mi.capture.solving.fingerprint import FINGERPRINT_FILE, STORED_PIXELS_FILE, fingerprint, photo_names
+from iron_mi.capture.solving.fingerprint import FINGERPRINT_FILE, STORED_PIXELS_FILE, Shot, fingerprint
 from iron_mi.capture.solving.placing import place, read_setting, stored_size, write_sized
 from iron_mi.capture.threads import in_threads
 from iron_mi.errors import InputError
 
-__all__ = ["read_solution", "solve_cameras"]
+__all__ = ["is_solved", "read_solution", "solve_cameras"]
 
 _SOLVE_PIXELS = 1600 * 1200
 _WARNINGS_FILE = "warnings.txt"
 
 
 def solve_cameras(
-    source: Path, folder: Path, photos: Sequence[Path], options: CaptureOptions, workspace: Path | None,
+    source: Path, folder: Path, shots: Sequence[Shot], options: CaptureOptions, workspace: Path | None,
     feedback: Feedback,
 ) -> CameraFile:  # fmt: skip
-    """Solve the photographs under `folder`, or reuse `workspace`/sfm if it was solved from the same ones.
+    """Solve the shots, or reuse `workspace`/sfm if it was solved from the same ones.
 
-    Errors name `source`, which is what the user gave.
+    Errors name `source`, which is what the user gave. `folder` holds shots.
     """
     if workspace is None:
         with tempfile.TemporaryDirectory(prefix="iron-mi-") as temporary:
-            return solve_cameras(source, folder, photos, options, Path(temporary), feedback)
+            return solve_cameras(source, folder, shots, options, Path(temporary), feedback)
+    photos = [shot.photo for shot in shots]
     if len(photos) < limits.MIN_VIEWS_TO_FIT:
         cause = f"has no camera file, and too few photographs ({len(photos)}) to find the cameras from"
         raise InputError(source, cause, "Take 50 to 150 from all around the object.")
@@ -55,23 +56,31 @@ def solve_cameras(
     headers = [read_header(photo) for photo in photos]
 
     def fill(output: Path) -> None:
-        _solve(source, folder, photos, headers, options, output, feedback)
+        _solve(source, folder, shots, headers, options, output, feedback)
         (output / STORED_PIXELS_FILE).touch()
 
-    result, wanted = workspace / "sfm", fingerprint(folder, photos)
+    result, wanted = workspace / "sfm", fingerprint(shots)
     keep_folder(result / FINGERPRINT_FILE, wanted, "the solved cameras", fill)
     if options.size is not None and stored_size(result) not in (None, options.size):
         feedback.say(f"Scaling the cameras in {result} from --size {stored_size(result)} to {options.size}")
         resize = partial(write_sized, result, size=options.size)
         keep_folder(result / FINGERPRINT_FILE, wanted, "the solved cameras", resize, anew=True)
-    return read_solution(result, folder, photos)
+    return read_solution(result, folder, shots)
 
 
-def read_solution(result: Path, folder: Path, photos: Sequence[Path]) -> CameraFile:
-    file = read_colmap(find_models(result), folder)
+def is_solved(shots: Sequence[Shot], workspace: Path | None) -> bool:
+    """Whether `workspace` keeps the cameras of just these shots."""
+    if workspace is None:
+        return False
+    stamp = workspace / "sfm" / FINGERPRINT_FILE
+    return stamp.is_file() and stamp.read_bytes() == fingerprint(shots)
+
+
+def read_solution(result: Path, folder: Path, shots: Sequence[Shot]) -> CameraFile:
+    file, photos = read_colmap(find_models(result), folder), {shot.name: shot.photo for shot in shots}
+    file = replace(file, views=tuple(replace(view, photo=photos.get(view.name, view.photo)) for view in file.views))
     placed = {view.name for view in file.views} | {entry.name for entry in file.skipped}
-    names = photo_names(folder, photos)
-    lost = [Skipped(name, "structure from motion could not place it") for name in names if name not in placed]
+    lost = [Skipped(name, "structure from motion could not place it") for name in photos if name not in placed]
     kind = "photographs, solved by structure from motion"
     skipped, warnings = (*file.skipped, *lost), result / _WARNINGS_FILE
     if warnings.is_file():
@@ -82,14 +91,14 @@ def read_solution(result: Path, folder: Path, photos: Sequence[Path]) -> CameraF
 def _solve(
     source: Path,
     folder: Path,
-    photos: Sequence[Path],
+    shots: Sequence[Shot],
     headers: Sequence[Header],
     options: CaptureOptions,
     output: Path,
     feedback: Feedback,
 ) -> None:
     require_pycolmap(source)  # before the photographs are read
-    names, copies = photo_names(folder, photos), output / "work"
+    names, photos, copies = [shot.name for shot in shots], [shot.photo for shot in shots], output / "work"
     for photo, name in zip(photos, names, strict=True):
         if not name.isprintable():
             raise InputError(photo, "has unprintable characters in its name", "Rename it.")
@@ -103,7 +112,9 @@ def _solve(
     feedback.say(f"No camera file: finding the cameras of {len(photos)} photographs")
     copies.mkdir()
     pictures = in_threads(
-        lambda index: _write_copy(views[index], headers[index], options, copies / f"{index:05}.npy"),
+        lambda index: _write_copy(
+            views[index], headers[index], shots[order[index]].video, options, copies / f"{index:05}.npy"
+        ),
         range(len(photos)),
         partial(feedback.advance, "Reading the photographs"),
     )
@@ -117,7 +128,7 @@ def _solve(
     place(output, views, file, options)
 
 
-def _write_copy(view: View, header: Header, options: CaptureOptions, path: Path) -> dict[str, object]:
+def _write_copy(view: View, header: Header, video: int, options: CaptureOptions, path: Path) -> dict[str, object]:
     """The solver gets grey copies made by our own decoders, so it sees every format as the fit will."""
     from scipy.ndimage import maximum_filter
 
@@ -136,6 +147,6 @@ def _write_copy(view: View, header: Header, options: CaptureOptions, path: Path)
         "name": view.name,
         "size": size,
         "focal": focal_pixels(header.exif, (header.width, header.height), size),
-        "lens": repr([size, *lens_key(header.exif)]),
+        "lens": repr([size, video, *lens_key(header.exif)]),
         "outlined": picture.masked,
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -16,9 +16,23 @@ _LONGEST_STEP = 0.5  # a cut or a passing hand is no long way
 _BLURRED = 0.5
 
 
-def choose_frames(pictures: Iterable[np.ndarray], count: int) -> list[int]:
-    """The numbers of at most `count` of these grey pictures, of which only one is held at a time."""
-    numbers, sharpness, travel = _distinct_views(pictures)
+def choose_frames(clips: Iterable[Iterable[np.ndarray]], count: int) -> list[list[int]]:
+    """For each clip of grey pictures, the numbers of its share of `count`. Only one picture is held at a time."""
+    views = [_distinct_views(pictures) for pictures in clips]
+    return list(map(_choose, views, _shares([travel for _, _, travel in views], count)))
+
+
+def _shares(travels: Sequence[np.ndarray], count: int) -> list[int]:
+    """Each clip gets one frame, and each further frame goes where the steps are longest."""
+    shares = [1] * len(travels)
+    for _ in range(count - len(travels)):
+        steps = [way[-1] / share if share < len(way) else 0 for way, share in zip(travels, shares, strict=True)]
+        shares[int(np.argmax(steps))] += 1
+    return shares
+
+
+def _choose(views: np.ndarray, count: int) -> list[int]:
+    numbers, sharpness, travel = views
     if len(numbers) > count:
         stretch, place = np.divmod(travel / travel[-1] * (count - 1) + 0.5, 1)
         # The middle of each stretch is favoured, or two choices might be next to each other.
