@@ -175,6 +175,7 @@ def test_mixes_that_cannot_work_are_refused_before_any_work(tmp_path, studio):
 
 
 def test_fit_reads_what_inspect_has_solved(tmp_path, solved, monkeypatch, capfd):
+    pytest.importorskip("torch")
     inputs, run = [str(film(tmp_path / "b.mov")), str(film(tmp_path / "a.mov", 99, 4))], str(tmp_path / "run")
     assert main(["inspect", *inputs, "--json", "--workspace", run]) == 0
     assert [view["name"] for view in json.loads(capfd.readouterr().out)["views"]] == clip(1) + clip(2, 4)

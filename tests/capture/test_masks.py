@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 
 from iron_mi.capture import CaptureOptions, diagnose, load_photographs, read_capture
+from iron_mi.capture.pictures.lens import LEFT_OUT, Undistortion
 from iron_mi.errors import InputError
 
 Y, X = np.mgrid[:60, :80]
@@ -96,6 +97,15 @@ def test_masks_that_say_which_pixels_to_use(studio, usable):
     np.testing.assert_array_equal(masks, [np.where(usable(index), 1, -1) for index in range(8)])
     assert not any(masked) and "which pixels to use" in warning
     assert read(studio.folder, mask_kind="outline")[1] == [True] * 8
+
+
+def test_undistortion_does_not_write_to_the_matrix_that_its_threads_share():
+    grid = np.stack(np.meshgrid(*[np.linspace(0.3, 7.6, 33)] * 2), -1)
+    undistort, pixels = Undistortion(grid, 8, 8), np.ones((8, 8, 4), np.float32)
+    pixels[7] = LEFT_OUT
+    before = undistort._matrix.copy()
+    assert (undistort(pixels)[7] == LEFT_OUT).all()
+    assert np.array_equal(undistort._matrix.indices, before.indices)
 
 
 def test_one_mask_for_all_frames_is_no_outline_and_survives_undistortion(studio):

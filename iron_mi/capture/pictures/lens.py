@@ -68,7 +68,10 @@ class Undistortion:
         result[:, 3] = np.minimum(result[:, 3].round(3), 1)
         result[self._outside] = LEFT_OUT
         if (unused := pixels[..., 3].ravel() < 0).any():
-            result[abs(self._matrix) @ unused.astype(np.float32) > 1e-3] = LEFT_OUT
+            # `abs` of a sparse matrix rearranges it in place, under the other threads.
+            matrix = self._matrix
+            reach = type(matrix)((np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
+            result[reach @ unused.astype(np.float32) > 1e-3] = LEFT_OUT
         return result.reshape(pixels.shape)
 
 
