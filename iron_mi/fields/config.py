@@ -9,7 +9,7 @@ from typing import Literal
 @dataclass(frozen=True)
 class FieldConfig:
     kind: Literal["grid", "paper"] = "grid"
-    """Multi-resolution grids, or the paper's large MLPs (which ignore the rest)."""
+    """Multi-resolution grids, or the paper's MLPs, which heed only `initial_radius`, `mlp_width` and `mlp_depth`."""
     sdf_levels: tuple[int, ...] = (8, 16, 32, 64, 128, 256)
     """Cells across the bounds at each level of the SDF's grid."""
     sdf_rows: int = 1 << 25
@@ -23,6 +23,10 @@ class FieldConfig:
     materials: Literal["general", "plastic"] = "general"
     """`plastic` is the material grid of format version 1."""
     metals: bool = True
+    mlp_width: int = 256
+    """Of the paper's MLPs, and the number of features that the SDF hands to the materials."""
+    mlp_depth: int = 8
+    """Hidden layers of the SDF and the diffuse albedo, with a skip halfway. The other two MLPs have half as many."""
 
     def material_limits(self) -> list[int]:
         """The most rows of each material level. A surface meets some 3n² nodes, so 16n² make collisions rare."""

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from iron_mi.fields.coat import HEAD_ON_REFLECTANCE, base_brightness
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.grid import GridEncoding
-from iron_mi.fields.mlp import WIDTH, DeepMLP, positional
+from iron_mi.fields.mlp import DeepMLP, positional
 
 USUAL_COSINE = 0.75
 """Between the normal and a flash, away from both the highlight and the silhouette."""
@@ -193,9 +193,15 @@ class PaperMaterials(nn.Module):
 
     def __init__(self, config: FieldConfig) -> None:
         super().__init__()
-        self.diffuse = DeepMLP(63 + 3 + 27 + WIDTH, 3, 8, 4, torch.relu)
-        self.specular = DeepMLP(39 + 3 + WIDTH, 1, 4, None, torch.relu)
-        self.roughness = DeepMLP(39 + 3 + WIDTH, 1, 4, None, torch.relu)
+        width, depth = config.mlp_width, config.mlp_depth
+        self.diffuse = DeepMLP(63 + 3 + 27 + width, 3, width, depth, depth // 2, torch.relu)
+        self.specular = DeepMLP(39 + 3 + width, 1, width, depth // 2, None, torch.relu)
+        self.roughness = DeepMLP(39 + 3 + width, 1, width, depth // 2, None, torch.relu)
+
+    @torch.no_grad()
+    def set_radiance(self, brightness: float) -> None:
+        """Start stage 1 at the object's linear pixel value. A brighter sphere lowers its error fastest by vanishing."""
+        self.diffuse.head.bias.fill_(brightness).logit_(eps=1e-3)
 
     def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
         direction = positional(normal if view is None else view, 4)

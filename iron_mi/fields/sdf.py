@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.grid import GridEncoding
-from iron_mi.fields.mlp import WIDTH, DeepMLP, SmallMLP, positional
+from iron_mi.fields.mlp import DeepMLP, SmallMLP, positional, softplus
 from iron_mi.fields.stencil import AXES, VALUE
 
 BOUND = 0.99
@@ -129,32 +129,35 @@ class GridSDF(SDF):
 
 
 class PaperSDF(SDF):
-    """Eight layers of 256 on six frequencies, with a skip at the fourth and 256 features."""
+    """An MLP on six frequencies, with a skip halfway, whose outputs are the distance and the features."""
 
     FREQUENCIES = 6
+    DISTANCE, FEATURES = slice(1), slice(1, None)
+    """Computed apart, so that neither a lattice nor the normal's double backward pays for the features."""
 
     def __init__(self, config: FieldConfig) -> None:
         super().__init__()
-        inputs = 3 + 6 * self.FREQUENCIES
-        self.mlp = DeepMLP(inputs, 1 + WIDTH, 8, 4, nn.Softplus(beta=100))
+        inputs, width, depth = 3 + 6 * self.FREQUENCIES, config.mlp_width, config.mlp_depth
+        self.mlp = DeepMLP(inputs, 1 + width, width, depth, depth // 2, softplus)
         with torch.no_grad():  # geometric initialisation: roughly |x| − r
             for index, layer in enumerate(self.mlp.hidden):
                 assert isinstance(layer, nn.Linear)
-                layer.weight.normal_(0, math.sqrt(2 / WIDTH))
+                layer.weight.normal_(0, math.sqrt(2 / width))
                 layer.bias.zero_()
                 if index in (0, self.mlp.skip):
                     layer.weight[:, 3 - inputs :] = 0
-            self.mlp.head.weight[0].normal_(math.sqrt(math.pi / WIDTH), 1e-4)
+            self.mlp.head.weight[0].normal_(math.sqrt(math.pi / width), 1e-4)
             self.mlp.head.bias[0] = -config.initial_radius
 
     def _distance(self, points: Tensor) -> Tensor:
-        return self.mlp(positional(points, self.FREQUENCIES))[0]
+        return self.mlp.outputs(self.mlp.last_hidden(positional(points, self.FREQUENCIES)), self.DISTANCE)[0]
 
     def _local(self, points: Tensor, same_place: Local | None) -> Local:
         differentiable = torch.is_grad_enabled()
         with torch.enable_grad():
             inputs = points if points.requires_grad else points.detach().requires_grad_()
-            outputs = self.mlp(positional(inputs, self.FREQUENCIES))
-            (gradient,) = torch.autograd.grad(outputs[0].sum(), inputs, create_graph=differentiable)
-        outputs = outputs if differentiable else outputs.detach()
-        return Local(outputs[0], gradient, outputs[1:])
+            hidden = self.mlp.last_hidden(positional(inputs, self.FREQUENCIES))
+            distance = self.mlp.outputs(hidden, self.DISTANCE)[0]
+            (gradient,) = torch.autograd.grad(distance.sum(), inputs, create_graph=differentiable)
+        feature = self.mlp.outputs(hidden, self.FEATURES)
+        return Local(distance if differentiable else distance.detach(), gradient, feature)
