@@ -11,7 +11,7 @@ import torch
 
 from iron_mi.backend import torch_device
 from iron_mi.capture.model import Capture, Photographs
-from iron_mi.fields.materials import INITIAL_BRIGHTNESS
+from iron_mi.fields.materials import INITIAL_BRIGHTNESS, PaperMaterials
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.silhouettes.dark_room import object_brightness
@@ -73,6 +73,8 @@ def initialise(problem: Problem) -> None:
     model, kind, evidence = problem.model, problem.kind, problem.evidence
     distance = max(problem.distance - NEAR_SIDE, MIN_DISTANCE)
     model.lighting.log_power.fill_(math.log(evidence.brightness * distance**2 * math.pi / INITIAL_BRIGHTNESS))
+    if isinstance(model.materials, PaperMaterials):
+        model.materials.set_radiance(evidence.brightness)
     if kind.tone_curve and kind.calibrate:
         model.lighting.response.copy_(torch.tensor(USUAL_TONE))
     if evidence.hull is not None and isinstance(model.sdf, GridSDF):

@@ -56,8 +56,7 @@ BASE_WEIGHT, COVERED_WEIGHT, OFF_OBJECT_WEIGHT = 0.1, 2, 0.1
 SILHOUETTE_ERROR_WEIGHT = 0.2
 """Errors in opacity count less when rays are drawn, since a soft silhouette always has some."""
 ERROR_INERTIA = 8
-GRID_LIFETIME = 16
-"""Steps after which the lattice that places the samples follows the SDF."""
+REDISTANCE_STEPS = 32
 PROBE_BAND, MIN_PROBE_SPACING = 0.05, 0.005
 """How far probes lie from the surface, and at least from their partners."""
 FREE_CANDIDATES = 8
@@ -92,6 +91,10 @@ class VolumeOptions:
     smoothness: float = 0.002
     stereo_blocks: int = 200_000
     """For each search: the textured blocks of 4×4 pixels in some thirty photographs."""
+    grid_lifetime: int = 16
+    """Steps after which the lattice that places the samples follows the SDF."""
+    warm_up: bool = False
+    """From a sphere too, as in NeuS. Adam's first steps move every weight of an MLP, and so all of its surface."""
 
 
 class Plan(NamedTuple):
@@ -111,7 +114,7 @@ def plan_for(kind: CaptureKind, options: VolumeOptions, descent: DescentOptions)
         return Plan(round(0.8 * options.steps), (80.0, 400.0), 32, descent.gamma_offset, True, -1.0)
     # A steep gamma curve would punish the halo of a soft surface, and shrink thin parts away. The background starts to
     # learn late, or it would explain the pixels that the sphere has yet to reach.
-    return Plan(options.steps, options.sharpness, 16, 0.02, False, 0.25)
+    return Plan(options.steps, options.sharpness, 16, 0.02, options.warm_up, 0.25)
 
 
 class Weights(NamedTuple):
@@ -203,9 +206,9 @@ class VolumeStage(Stage):
         sharpness = between(plan.sharpness, progress)
         finest = max(SHAPE_CELLS * sharpness, MIN_SHAPE_CELLS)
         self.scene.open_levels(finest, MATERIAL_CELLS * sharpness)
-        if number % (2 * GRID_LIFETIME) == 0 and number:
+        if number % REDISTANCE_STEPS == 0 and number:
             Redistance().apply(self.scene, optimiser)
-        if number % GRID_LIFETIME == 0:
+        if number % options.grid_lifetime == 0:
             self.follow_surface()
         self.scene.shape.distance_grid()  # a replayed step could not bring it up to date
         self._set_weights(progress)
