@@ -7,6 +7,7 @@ from iron_mi.backend import torch_device
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lattice import extract_surface, main_bodies
 from iron_mi.fields.materials import Materials, albedo_of, off_specular_of
+from iron_mi.fields.mlp import softplus
 from iron_mi.fields.model import Model
 
 
@@ -32,6 +33,13 @@ def test_the_paper_networks_are_those_of_its_appendix():
     assert model.sdf.mlp.head.out_features == 257
     assert inputs(model.materials.diffuse) == [349, 256, 256, 256, 256 + 349, 256, 256, 256]
     assert inputs(model.materials.specular) == inputs(model.materials.roughness) == [298, 256, 256, 256]
+
+
+def test_the_paper_sdf_has_no_subnormal_derivatives():
+    values = torch.linspace(-2, 2, 4001, requires_grad=True)
+    (slopes,) = torch.autograd.grad(softplus(values).sum(), values)
+    assert slopes[slopes > 0].min() > 1e-10
+    torch.testing.assert_close(softplus(values), torch.nn.functional.softplus(values, beta=100), rtol=0, atol=1e-10)
 
 
 def test_the_initial_surface_is_a_closed_outward_sphere(sphere):

@@ -140,6 +140,8 @@ def test_a_broken_model_does_not_replace_a_file(large, tmp_path):
         ({"config": {"sdf_rows": 1000}}, "power of two"),
         ({"config": {"hidden": 5}}, "sizes that it declares"),
         ({"config": {"hidden": -1}}, "-1 hidden units"),
+        ({"config": {"mlp_width": 10**6}}, "1000000 units a layer"),
+        ({"config": {"mlp_depth": 1}}, "1 layers"),
         ({"config": {"materials": "wood"}}, "materials cannot be 'wood'"),
         ({"config": {"metals": "no"}}, "metals cannot be 'no'"),
         ({"weights": {"stranger": torch.zeros(1)}}, "sizes that it declares"),
@@ -164,8 +166,15 @@ def test_truncated_files_are_refused(stored, tmp_path, keep):
         load_model(tmp_path / "cut")
 
 
-def test_the_networks_of_the_paper_are_stored_exactly(tmp_path):
-    model = Model(FieldConfig(kind="paper"))
+def test_a_file_that_states_no_size_holds_the_papers_networks(tmp_path):
+    save_model(Model(FieldConfig(kind="paper")), tmp_path / "paper")
+    config = load_model(rewritten(tmp_path / "paper", tmp_path / "old", config='{"kind": "paper"}')).config
+    assert (config.mlp_width, config.mlp_depth) == (256, 8)
+
+
+@pytest.mark.parametrize("sizes", [{}, {"mlp_width": 24, "mlp_depth": 3}])
+def test_the_networks_of_the_paper_are_stored_exactly(tmp_path, sizes):
+    model = Model(FieldConfig(kind="paper", **sizes))
     save_model(model, tmp_path / "paper")
     torch.testing.assert_close(load_model(tmp_path / "paper").state_dict(), model.state_dict(), rtol=0, atol=0)
 
