@@ -27,6 +27,7 @@ from iron_mi.training.alignment import align
 from iron_mi.training.data.tiling import Tiling
 from iron_mi.training.presets import Settings
 from iron_mi.training.scene.outliers import ViewErrors
+from iron_mi.training.shortfall import want_of_steps
 from iron_mi.training.stages.surface import SurfaceStage
 
 SHOWN_SIDE = 448
@@ -96,7 +97,8 @@ def review(
     """`stage` renders the fitted views, and `errors` are theirs."""
     scene, problem = stage.scene, stage.problem
     names, unseen = [capture.views[index].name for index in problem.pixels.views], unseen_parts(scene, result.up)
-    verdict = judge(stage, errors, unseen)
+    training = result.notes.training
+    verdict = judge(stage, errors, unseen, want_of_steps(settings, training.steps) if training else None)
     warnings = [*warnings, *[verdict.sentence] * (verdict.grade == "poor"), *cautions(scene, errors, names)]
     columns = errors.error, -10 * (errors.squared + 1e-12).log10(), errors.uncovered, ~problem.trusted
     scores = list(map(ViewScore, names, *(column.tolist() for column in columns)))

@@ -38,15 +38,15 @@ class Verdict(NamedTuple):
         return self.sentence if self.grade == "failed" else None
 
 
-def judge(stage: SurfaceStage, errors: ViewErrors, unseen: dict[str, float]) -> Verdict:
-    """`unseen` is as `unseen_parts` gives it."""
+def judge(stage: SurfaceStage, errors: ViewErrors, unseen: dict[str, float], shortfall: str | None) -> Verdict:
+    """`unseen` is as `unseen_parts` gives it, and `shortfall` as `want_of_steps` does. That replaces other advice."""
     scene, trusted = stage.scene, stage.problem.trusted
     error, uncovered = errors.error[trusted].mean().item(), errors.uncovered[trusted].mean().item()
     differs = f"it differs from its own photographs by {error:.0%} of their brightness"
     if not error < FAILED_ERROR:
-        return Verdict("failed", f"The fit failed: {differs}. {CHECK}")
+        return Verdict("failed", f"The fit failed: {differs}. {shortfall or CHECK}")
     if share_at_bounds(scene) > 0.5:
-        return Verdict("failed", f"The fit failed: the surface swelled to fill the bounds. {CHECK}")
+        return Verdict("failed", f"The fit failed: the surface swelled to fill the bounds. {shortfall or CHECK}")
     faults = {}
     if uncovered > POOR_UNCOVERED:
         faults[f"it leaves {uncovered:.0%} of the object's pixels uncovered"] = (
@@ -63,7 +63,7 @@ def judge(stage: SurfaceStage, errors: ViewErrors, unseen: dict[str, float]) -> 
     if (~trusted).float().mean() > POOR_LEFT_OUT:
         faults["many photographs disagree with it"] = "Keep the object still, and move 10 to 15° between photographs."
     if faults:
-        return Verdict("poor", f"This is a poor fit: {', and '.join(faults)}. {' '.join(faults.values())}")
+        return Verdict("poor", f"This is a poor fit: {', and '.join(faults)}. {shortfall or ' '.join(faults.values())}")
     return Verdict("good", f"This is a good fit: {differs}.")
 
 

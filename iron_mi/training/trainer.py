@@ -20,6 +20,7 @@ from iron_mi.training.presets import Settings
 from iron_mi.training.randomness import seeded
 from iron_mi.training.scene.problem import Problem
 from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.shortfall import want_of_steps
 from iron_mi.training.stages.base import Stage
 from iron_mi.training.stages.surface import SurfaceStage
 from iron_mi.training.stages.volume import VolumeStage, plan_for
@@ -31,6 +32,10 @@ VOLUME_SHARE = 0.22
 """Of a fit's time, for the progress bar and a time limit."""
 CURVE_MOMENTUM = 0.9
 """Of the running mean in a stage's curve of errors. A single round's error depends on its tiles."""
+CHECK_INPUT = (
+    "Most likely the cameras do not match the photographs, or the object is outside the bounds. "
+    "Check both with `iron-mi inspect`."
+)
 
 
 @dataclass(frozen=True)
@@ -201,9 +206,8 @@ class Trainer:
         """Go back to the last checkpoint and try other random numbers."""
         recoveries = self.position.recoveries + 1
         if recoveries > MAX_RECOVERIES or (saved := self._load()) is None:
-            raise FitError(
-                f"The fit broke down: {error}. Most likely the cameras do not match the photographs, or the "
-                "object is outside the bounds. Check both with `iron-mi inspect`."
-            ) from error
+            stage, progress = self.position.stage, self.position.progress
+            advice = want_of_steps(self.settings, self.position.steps, (1.0, progress) if stage else (progress, 0.0))
+            raise FitError(f"The fit broke down: {error}. {advice or CHECK_INPUT}") from error
         self.position = replace(saved, recoveries=recoveries)
         self.scene.shape.forget_grid()
