@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iron_mi import capture as captures
-from iron_mi.backend import activate, serial_torch
+from iron_mi.backend import activate, serial_torch, torch_device
 from iron_mi.capture import Capture, CaptureOptions, Photographs
 from iron_mi.capture.inputs import Inputs, as_paths
 from iron_mi.capture.options import DEFAULT_SEGMENTER
@@ -37,6 +37,7 @@ from iron_mi.silhouettes.find import find_silhouettes
 from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.silhouettes.overview import write_overview
 from iron_mi.training.alignment import align
+from iron_mi.training.duration import paper_on_cpu
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS, Preset, Settings
 from iron_mi.training.randomness import seeded
@@ -46,6 +47,8 @@ from iron_mi.training.stages.surface import SurfaceStage
 from iron_mi.training.trainer import Trainer
 
 PREVIEW_SECONDS = 20.0
+MLP_PREVIEW_STEPS = 400
+"""The fewest between previews of MLPs. One costs some forty steps of stage 1, which for `paper` is minutes of a CPU."""
 MIN_TRAINING = 0.3
 """The share of a time limit that training gets even if solving the cameras has used it all."""
 
@@ -70,7 +73,8 @@ def fit(
 
     Args:
         input: May also be a list of videos, photographs and folders of them, in shooting order.
-        preset: `draft` is quick, and `paper` is the paper's networks and schedule, for a GPU.
+        preset: `draft` is quick. `paper` is the paper's networks and schedule, for a GPU, and `mlp` is that method
+            scaled to a CPU.
         minutes: Fit the whole job into about this long, instead of taking the preset's steps.
         holdout: Keep every K-th photograph out of the fit, and score against those.
         edges: Edge sampling; off is the paper's ablation.
@@ -132,6 +136,8 @@ class Job:
         activate()
         with locked(output):
             folder = RunFolder(output, overwrite)
+            if self.choices.preset == "paper" and torch_device().type == "cpu":
+                self.report(f"Warning: {paper_on_cpu()}")
             simulated = len(self.inputs) == 1 and captures.is_synthetic_scene(self.inputs[0])
             source = self._photograph(folder) / "train" if simulated else self.inputs
             capture = self._as_begun(
@@ -256,18 +262,20 @@ class Job:
             trainer = Trainer(problem, self.settings, self.choices.seed, CheckpointFile(folder.checkpoint))
         if trainer.fraction_done:
             self.report(f"Resuming at {trainer.fraction_done:.0%}.")
-        shown = -math.inf
+        shown, shown_step = -math.inf, sum(trainer.position.steps)
+        least_steps = 0 if self.settings.fields.kind == "grid" else MLP_PREVIEW_STEPS
 
         def show(stage: Stage) -> None:
             with suppress(InputError, OSError):  # a picture viewer may be holding it
                 write_png(folder.preview, preview(stage))
 
         def after_round(stage: Stage) -> None:
-            nonlocal shown
+            nonlocal shown, shown_step
             self.report("Fitting", trainer.fraction_done)
-            if time.monotonic() - shown > PREVIEW_SECONDS:
+            step = sum(trainer.position.steps)
+            if time.monotonic() - shown > PREVIEW_SECONDS and abs(step - shown_step) >= least_steps:
                 show(stage)
-                shown = time.monotonic()
+                shown, shown_step = time.monotonic(), step
 
         trainer.run(self._training_seconds(trainer), after_round)
         stage = trainer.surface_stage()
