@@ -21,6 +21,7 @@ from ablate import ABLATIONS
 from measure import IRON_MI, derive_capture, run
 
 HERE = Path(__file__).resolve().parent
+PAGE = HERE.parent / "docs" / "results.md"
 FIT, DRAFT = [*IRON_MI, "fit"], ["--preset", "draft"]
 COSTS = {"relative_error": "Error:.1%", "seconds": "Seconds:.0f", "gigabytes": "GB:.1f", "megabytes": "File, MB:.0f"}
 PLASTIC = {
@@ -51,6 +52,7 @@ TABLES = {
     "default": PLASTIC,
     "draft": PLASTIC,
     "ablations": PLASTIC,
+    "mlp": PLASTIC,
     "threads": COSTS,
     "assets": {
         "load_seconds": "Load, seconds:.1f",
@@ -77,6 +79,10 @@ def fitted(command: Sequence[object], source: Path, folder: Path) -> Row:
 def scored(command: Sequence[object], capture: Path, envmap: Path | None, folder: Path) -> Row:
     row = fitted(command, capture / ("train" if (capture / "train").is_dir() else "photos"), folder)
     row |= json.loads(run(*IRON_MI, "eval", folder, "--against", capture, *["--envmap", envmap] * bool(envmap))[0])
+    return with_topology(row)
+
+
+def with_topology(row: Row) -> Row:
     whole = row["watertight"] and row["bodies"] == 1
     faults = "" if whole else f", {row['bodies']} bodies, watertight: {row['watertight']}"
     return row | {"topology": f"{row['euler']} ({row['true_euler']}){faults}"}
@@ -124,6 +130,12 @@ def table(rows: dict[str, Row], known: dict[str, str]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
+def rewrite(page: Path, title: str, rows: dict[str, Row]) -> None:
+    print(text := table(rows, TABLES[title]), flush=True)
+    place = rf"(<!-- {title} -->\n).*?(<!-- end -->)"
+    page.write_text(re.sub(place, rf"\g<1>{text}\g<2>", page.read_text(), count=1, flags=re.S))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("captures", type=Path)
@@ -131,7 +143,7 @@ def main() -> None:
     parser.add_argument("--closely", required=True, help="the capture with train/ for the tables of one object")
     parser.add_argument("--only", default="", help="measure only what matches this pattern, such as 'draft bob$'")
     parser.add_argument("--work", type=Path, default=Path("runs/results"))
-    parser.add_argument("--page", type=Path, default=HERE.parent / "docs" / "results.md")
+    parser.add_argument("--page", type=Path, default=PAGE)
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
 
@@ -145,11 +157,8 @@ def main() -> None:
         if record.exists():
             row = json.loads(record.read_text())
             tables.setdefault(title, {}).update(row if title == "steps" else {name: row})
-    page = args.page.read_text()
     for title, rows in tables.items():
-        print(text := table(rows, TABLES[title]))
-        page = re.sub(rf"(<!-- {title} -->\n).*?(<!-- end -->)", rf"\g<1>{text}\g<2>", page, count=1, flags=re.S)
-    args.page.write_text(page)
+        rewrite(args.page, title, rows)
 
 
 if __name__ == "__main__":
