@@ -43,7 +43,8 @@ PAPER = Settings(
     volume=VolumeOptions(
         steps=100_000, rays=512, tile_pixels=1, probes=3072, samples=128, shading="radiance",
         sharpness=(20.0, 20.0), shape_rate=(5e-4, 2.5e-5), material_rate=(5e-4, 2.5e-5),
-        light_rates=LearningRates(), knee=0.0, eikonal=0.1, smoothness=0.0, stereo_blocks=0, warm_up=True,
+        light_rates=LearningRates(), knee=0.0, silhouette=0.0, eikonal=0.1, smoothness=0.0, stereo_blocks=0,
+        warm_up=True,
     ),
     surface=SurfaceOptions(
         steps=50_000, tiles=1, tile_pixels=128, probes=3072, pixel_filter=0.0, pyramid_levels=4,

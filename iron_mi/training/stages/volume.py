@@ -87,6 +87,8 @@ class VolumeOptions:
     light_rates: LearningRates = LearningRates(power=5e-3, support=1e-2)  # noqa: RUF009
     knee: float = 0.01
     """The error below which the L1 loss turns quadratic, so that what is right comes to rest."""
+    silhouette: float = 0.1
+    """Of the error in opacity. It drives a learned sharpness up before a hole can open, and then swells the shape."""
     eikonal: float = 0.007
     smoothness: float = 0.002
     stereo_blocks: int = 200_000
@@ -124,7 +126,7 @@ class Weights(NamedTuple):
     sharpness: float
     eikonal: float
     smoothness: float
-    silhouette: float = 0.1
+    silhouette: float
     outside: float = 0.1
     points: float = 0.3
 
@@ -236,6 +238,7 @@ class VolumeStage(Stage):
             sharpness=between(self.plan.sharpness, progress),
             eikonal=options.eikonal,
             smoothness=options.smoothness,
+            silhouette=options.silhouette,
         )
         self.weights.set(weights if self.points.shape[1] >= MIN_POINTS else weights._replace(points=0))
 
