@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from iron_mi import capture as captures
-from iron_mi.backend import activate, serial_torch, torch_device
+from iron_mi.backend import activate, serial_drjit, serial_torch, torch_device
 from iron_mi.capture import Capture, CaptureOptions, Photographs
 from iron_mi.capture.inputs import Inputs, as_paths
 from iron_mi.capture.options import DEFAULT_SEGMENTER
@@ -263,7 +263,7 @@ class Job:
         if trainer.fraction_done:
             self.report(f"Resuming at {trainer.fraction_done:.0%}.")
         shown, shown_step = -math.inf, sum(trainer.position.steps)
-        least_steps = 0 if self.settings.fields.kind == "grid" else MLP_PREVIEW_STEPS
+        has_mlps = self.settings.fields.kind == "paper"
 
         def show(stage: Stage) -> None:
             with suppress(InputError, OSError):  # a picture viewer may be holding it
@@ -273,11 +273,12 @@ class Job:
             nonlocal shown, shown_step
             self.report("Fitting", trainer.fraction_done)
             step = sum(trainer.position.steps)
-            if time.monotonic() - shown > PREVIEW_SECONDS and abs(step - shown_step) >= least_steps:
+            if time.monotonic() - shown > PREVIEW_SECONDS and abs(step - shown_step) >= MLP_PREVIEW_STEPS * has_mlps:
                 show(stage)
                 shown, shown_step = time.monotonic(), step
 
-        trainer.run(self._training_seconds(trainer), after_round)
+        with serial_drjit(has_mlps):
+            trainer.run(self._training_seconds(trainer), after_round)
         stage = trainer.surface_stage()
         errors, model = stage.view_errors(), problem.model
         model.notes = self._notes(capture, trainer, errors).to_json()

@@ -2,7 +2,7 @@
 
 from iron_mi.backend.cores import usable_cores
 from iron_mi.backend.garbage import spare_garbage_while_tracing, without_collection
-from iron_mi.backend.threads import default_threads, exr_worker, limit_threads, serial_torch
+from iron_mi.backend.threads import default_threads, exr_worker, limit_threads, serial_drjit, serial_torch
 from iron_mi.backend.variants import (
     CUDA,
     LLVM,
@@ -31,6 +31,7 @@ __all__ = [
     "llvm_remedy",
     "obstacle",
     "require_jit_rgb",
+    "serial_drjit",
     "serial_torch",
     "spare_garbage_while_tracing",
     "torch_device",

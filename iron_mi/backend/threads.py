@@ -82,3 +82,17 @@ def serial_torch(enabled: bool = True) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextmanager
+def serial_drjit(enabled: bool = True) -> Iterator[None]:
+    """Leave the cores to torch. Between small kernels Dr.Jit's workers spin, and starve its threads."""
+    if not enabled:
+        yield
+        return
+    before = dr.thread_count()
+    dr.set_thread_count(1)
+    try:
+        yield
+    finally:
+        dr.set_thread_count(before)

@@ -2,15 +2,20 @@
 
 import itertools
 import json
+import shutil
 from dataclasses import asdict, replace
 from types import SimpleNamespace
 
+import drjit as dr
+import imageio.v3 as iio
+import numpy as np
 import pytest
 import torch
 
 import iron_mi
 from iron_mi import fitting
 from iron_mi.backend import torch_device
+from iron_mi.fields.config import FieldConfig
 from iron_mi.training import duration, trainer
 from iron_mi.training.presets import MLP, PAPER, PRESETS
 from iron_mi.training.shortfall import want_of_steps
@@ -37,9 +42,9 @@ SMALL = replace(
 def fit(variant, bagel, tmp_path, monkeypatch, small_report):
     small_report(monkeypatch)
 
-    def run(settings, preset="mlp", **options):
+    def run(settings, preset="mlp", capture=bagel / "train", **options):
         monkeypatch.setitem(PRESETS, preset, settings)
-        return iron_mi.fit(bagel / "train", tmp_path, preset=preset, **{"progress": False} | options)
+        return iron_mi.fit(capture, tmp_path / "run", preset=preset, **{"progress": False} | options)
 
     return run
 
@@ -53,7 +58,39 @@ def test_small_mlps_open_the_bagels_hole_and_converge(fit, bagel, tmp_path, coar
     assert (scores["euler"], scores["bodies"], scores["watertight"]) == (0, 1, True)
     assert scores["chamfer"] < 0.006 * SCALE
     assert scores["flash_psnr"] > 35
-    assert json.loads((tmp_path / "metrics.json").read_text())["verdict"] == "good"
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["verdict"] == "good"
+
+
+def test_the_hole_also_opens_under_masks(fit, bagel, tmp_path, monkeypatch):
+    capture, step = shutil.copytree(bagel / "train", tmp_path / "masked"), trainer.VolumeStage.round
+    (capture / "masks").mkdir()
+    for path in (capture / "image").iterdir():
+        picture = iio.imread(path)
+        mask = picture.max(-1) > 25
+        iio.imwrite(capture / "masks" / path.name, mask.astype(np.uint8) * 255)
+        iio.imwrite(path, np.where(mask[..., None], picture, np.uint8(200)))
+
+    def checked(stage, number, progress):
+        if number < 150:
+            return step(stage, number, progress)
+        points = torch.tensor([[0, 0, 0], [0.5, 0, 0]], device=torch_device())
+        hole, ring = stage.problem.model.sdf.distance(points.T)
+        assert ring < 0 < hole
+        return interrupt()
+
+    monkeypatch.setattr(trainer.VolumeStage, "round", checked)
+    with pytest.raises(KeyboardInterrupt):
+        fit(SMALL, capture=capture)
+
+
+def test_drjit_leaves_the_cores_to_torch_only_while_mlps_train(fit, monkeypatch):
+    before, counts = dr.thread_count(), []
+    monkeypatch.setattr(trainer.Trainer, "run", lambda *_: counts.append(dr.thread_count()) or interrupt())
+    for settings in SMALL, replace(SMALL, fields=FieldConfig(sdf_levels=(8, 16), material_levels=(16,))):
+        with pytest.raises(KeyboardInterrupt):
+            fit(settings)
+    assert [*counts, dr.thread_count()] == [1, before, before]
+    assert before > 1
 
 
 def test_mlp_differs_from_paper_only_in_sizes_and_rates():
