@@ -52,7 +52,7 @@ TABLES = {
     "default": PLASTIC,
     "draft": PLASTIC,
     "ablations": PLASTIC,
-    "mlp": PLASTIC,
+    "mlp": {key: column for key, column in PLASTIC.items() if key != "megabytes"},
     "threads": COSTS,
     "assets": {
         "load_seconds": "Load, seconds:.1f",
