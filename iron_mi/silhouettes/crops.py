@@ -95,7 +95,8 @@ class Crop:
         inside = down[:, None] & across
         picture = Image.fromarray(np.rot90(255 * shown * inside[..., None], turns).round().astype(np.uint8))
         self.embedding = segmenter.encode(np.array(picture.resize((SIDE, SIDE), Image.Resampling.BICUBIC)) / 255)
-        self.colours = _colour_bins(np.array(picture.resize((MASK_SIDE, MASK_SIDE), Image.Resampling.BOX)))
+        small = np.array(picture.resize((MASK_SIDE, MASK_SIDE), Image.Resampling.BOX))
+        self.picture, self.colours = small / np.float32(255), _colour_bins(small)
         self.recorded = np.array(Image.fromarray(np.rot90(inside, turns)).resize((MASK_SIDE, MASK_SIDE)))
 
     def ask(self, box: np.ndarray | None = None, points: np.ndarray | None = None) -> Candidates:

@@ -11,7 +11,7 @@ from scipy.ndimage import binary_dilation
 
 from iron_mi.capture.bounds import framed_sphere
 from iron_mi.capture.geometry import farthest_first, in_frame, positions, project, up_direction
-from iron_mi.capture.model import Camera, Capture, Photographs
+from iron_mi.capture.model import Camera, Capture, Photographs, Plane
 from iron_mi.silhouettes.crops import Crop, box_round
 from iron_mi.silhouettes.parts import completed
 from iron_mi.silhouettes.search import find_object
@@ -60,13 +60,13 @@ def _along_ray(camera: Camera, pixel: np.ndarray, region: Sphere) -> np.ndarray:
     return eye + depths[depths > 0, None] * direction
 
 
-def _segment(crops: Sequence[Crop], body: Body) -> list[np.ndarray]:
+def _segment(crops: Sequence[Crop], body: Body, floor: Plane | None) -> list[np.ndarray]:
     """For each, the logits of the candidate that both the model and the other views speak for."""
     best = []
     for crop in crops:
         candidates, expected = crop.ask_about(body, BOX_MARGIN), body.footprint(crop.camera) & crop.recorded
         best.append(candidates.logits[(candidates.confidence + candidates.overlap(expected)).argmax()])
-    return completed(crops, best, body)
+    return completed(crops, best, floor, body)
 
 
 def spread_views(capture: Capture, views: Sequence[int]) -> list[int]:
@@ -106,6 +106,8 @@ def segment_views(
     voters, near = crops[:VOTERS], Sphere.round(body.points).grown(REGION)
     voxels = Voxels([crop.camera for crop in voters], [crop.recorded for crop in voters], near, floor, CELLS)
     # A thin part need not pass through a voxel's middle.
-    masks = [binary_dilation(logits > 0) for logits in _segment(voters, body)]
+    masks = [binary_dilation(logits > 0) for logits in _segment(voters, body, floor)]
     body = voxels.vote(masks, DISSENT) or body
-    return {view: crop.paste(logits) for view, crop, logits in zip(views, crops, _segment(crops, body), strict=True)}
+    return {
+        view: crop.paste(logits) for view, crop, logits in zip(views, crops, _segment(crops, body, floor), strict=True)
+    }

@@ -110,7 +110,8 @@ class _Search:
         # Masks that take in the support hold its points, which the object's own could not: it would have hidden them.
         inside = np.take_along_axis(logits.reshape(len(crops), -1) > 0, self.points, 1) & (self.points >= 0)
         held = inside.mean(0) > 1 - DISSENT
-        quality *= 1 - self.on_floor[held].sum() / (held.sum() + FEW_POINTS)
+        taken = self.on_floor[held].sum()
+        quality *= (1 - taken / (held.sum() + FEW_POINTS)) * (1 - taken / (self.on_floor.sum() + FEW_POINTS))
         if self.clicked is not None:  # what stands behind the clicked thing matches every view but the first
             quality = min(quality, scores[0].max())
         return Hypothesis(logits, float(quality), float(area)) if quality > 0 else None
@@ -128,7 +129,9 @@ def find_object(
     voxels = Voxels([crop.camera for crop in crops], [crop.recorded for crop in crops], region, floor, CELLS)
     points = np.zeros((0, 3)) if points is None else points
     heights = np.full(len(points), np.inf) if floor is None else points @ floor.normal - floor.height
-    on_floor = np.abs(heights) < THICKNESS * region.radius
+    on_floor = (np.abs(heights) < THICKNESS * region.radius) & (
+        np.linalg.norm(points - region.centre, axis=1) < region.radius
+    )
     search = _Search(crops, voxels, points, on_floor, pixels[0, 0].astype(int) if clicked else None)
     for _ in range(SEED_ROUNDS):
         if not len(pixels):
@@ -148,4 +151,4 @@ def find_object(
         for body in filter(None, (search.solid(chosen.logits, level) for level in GROWTH_LOGITS)):
             search.offer([crop.ask_about(body, GROWTH_MARGIN) for crop in crops])
         chosen, grown = search.chosen(), chosen
-    return None if chosen is None else search.solid(np.array(completed(crops, list(chosen.logits))))
+    return None if chosen is None else search.solid(np.array(completed(crops, list(chosen.logits), floor)))

@@ -3,8 +3,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from iron_mi.silhouettes.crops import Candidates
-from iron_mi.silhouettes.parts import completed
+from iron_mi.capture.model import Plane
+from iron_mi.rendering import turntable
+from iron_mi.silhouettes.crops import MASK_SIDE, Candidates
+from iron_mi.silhouettes.parts import completed, shows_support
 
 TABLE, WING, TAIL, OTHER_TAIL, BLACK, HOLE = range(6)
 REGIONS = np.zeros((64, 64), int)
@@ -29,6 +31,21 @@ def crop():
 def test_a_mask_gets_the_parts_that_the_others_have_but_no_hole_and_no_other_thing(has_solid, regions):
     solid = SimpleNamespace(footprint=lambda _: WHOLE | (REGIONS == HOLE)) if has_solid else None
     logits = [np.where(mask, 1.0, -1.0) for mask in [REGIONS == WING, *[WHOLE] * 7]]
-    first, second, *_ = completed([crop() for _ in logits], logits, solid)
+    first, second, *_ = completed([crop() for _ in logits], logits, None, solid)
     assert ((first > 0) == np.isin(REGIONS, regions)).all()
     assert ((second > 0) == WHOLE).all()
+
+
+def test_a_white_sheet_on_the_table_is_told_from_a_white_ball_above_it():
+    views = []
+    for camera in turntable(np.zeros(3), 0.6, np.array([0, 1, 0]), 8, MASK_SIDE):
+        eye, pixels = camera.camera_to_world[:3, 3], np.dstack([*np.indices((MASK_SIDE,) * 2)[::-1] + 0.5])
+        rays = np.pad(pixels, ((0, 0), (0, 0), (0, 1)), constant_values=1) @ np.linalg.inv(camera.K).T
+        rays = rays @ camera.camera_to_world[:3, :3].T
+        ball = np.linalg.norm(np.cross(rays, eye - [0, 0.2, 0]), axis=2) < 0.1 * np.linalg.norm(rays, axis=2)
+        sheet = ~ball & (np.abs(eye + rays * (-0.1 - eye[1]) / rays[..., 1:2]).max(2) < 0.35)
+        picture = np.where(ball | sheet, 0.9, 0.3)[..., None] * np.ones(3)
+        views.append((SimpleNamespace(camera=camera, picture=picture, recorded=np.ones_like(ball)), ball, sheet))
+    (first, ball, sheet), *others = views
+    found = shows_support(first, [view[:2] for view in others], Plane(np.array([0, 1, 0]), -0.1))
+    assert found[sheet].mean() > 0.9 and not found[ball].any()
