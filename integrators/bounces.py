@@ -1,18 +1,22 @@
-"""Light that reaches a point by way of other surfaces, or from the room."""
+"""Light that reaches a shaded point by way of other surfaces, or from the room.
+
+Each point traces one path and samples the room once. Its neighbours on the same piece of surface share the results.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
 
-from iron_mi.fields.coat import base_brightness
 from iron_mi.integrators.lights import Light
-from iron_mi.integrators.reflectance import Reflectance
+from iron_mi.integrators.paths import Traced, trace_paths
+from iron_mi.integrators.reflectance import Reflectance, Scattered
+from iron_mi.integrators.room import Room
 from iron_mi.integrators.tiles import NO_LANE, Tiles
 from iron_mi.integrators.world import World
-from iron_mi.plugins.plastic import Material, base_gradient
+from iron_mi.plugins.plastic import base_gradient
 
 WINDOW = 5
 """Paths are stratified over, and averaged across, this many samples each way."""
@@ -20,84 +24,122 @@ ALIKE_COSINE, ALIKE_DEPTH = 0.85, 15
 """Samples share their paths if their normals agree this well and their depths lie within this many footprints."""
 
 
-class Gathered(NamedTuple):
-    """Per unit of albedo and flash: bounced flash light in each lobe, and how much of each lobe sees the room."""
+def indirect_radiance(
+    world: World, tiles: Tiles, sample: mi.UInt32, surface: Reflectance, flash: mi.Point3f, light: Light, bounces: int,
+    seed: mi.UInt32, decorrelated: bool,
+) -> mi.Color3f:  # fmt: skip
+    """It is differentiable in the materials, their scale and the room, but not in the shape.
 
-    diffuse: mi.Color3f
-    specular: mi.Color3f
-    open_diffuse: mi.Float
-    open_specular: mi.Float
-    tile_mean: mi.Color3f
-    """Of `diffuse`."""
+    A derivative that shared its noise with the picture would darken the albedos. So that of the flash's bounced light
+    comes from the tile's mean, and if `decorrelated` so does that of the room's.
+    """
+    si, room = surface.si, light.room
+    with dr.suspend_grad():
+        generator, place = tiles.random(sample, seed)
+        cell = place % WINDOW
+        stratum = mi.Point2f(cell) + _square(generator)
+        # The lobe and the map are stratified too, each in an order of its own.
+        index = cell.x + WINDOW * cell.y
+        lobe, draw = ((mi.Float(index * step % WINDOW**2) + generator.next_float32()) / WINDOW**2 for step in (11, 7))
+        scattered = surface.sample(lobe, stratum / WINDOW)
+        wo, first, second, _ = scattered
+        ray, alive = surface.ray(wo), surface.active & (dr.max(first + second) > 0)
+        dr.schedule(*scattered, si.n, si.t)
+        traced = trace_paths(world, tiles, ray, alive, flash, light, bounces, generator)
+        values = [*(first * traced.flash), *(second * traced.flash)]
+        if room is None:
+            values += [first.y & traced.escaped, second.y & traced.escaped]
+        else:
+            direction = room.sample(draw, _square(generator))
+            base, coat = _from_room(world, surface, room, scattered, traced, direction)
+            values += [*base, *coat]
+        values = _smooth(tiles, sample, surface, [dr.select(dr.isfinite(value), value, 0) for value in values])
+        lobes = [mi.Color3f(*values[i : i + 3]) for i in range(0, len(values) - 2, 3)]
+        means = [_tile_mean(tiles, sample, surface.active, lobe) for lobe in (lobes if decorrelated else lobes[:2])]
+        means += lobes[len(means) :]
+        if room is None:  # the coat then mirrors little but the object's own highlights, which come as fireflies
+            means[1] = mi.Color3f(0)
 
+    diffuse, specular = surface.factors()
+    # The base's lobe is detached. Without this part of it, a rougher coat would seem to let just as much through.
+    diffuse = diffuse * base_gradient(surface.material.alpha, surface.material.matte)
 
-def _blurred(material: Material, least_alpha: float) -> Material:
-    """With a highlight no sharper than this. A rougher coat lets less through, which the albedo makes up for."""
-    alpha = dr.maximum(material.alpha, least_alpha)
-    lost = base_brightness(material.alpha, material.matte) / base_brightness(alpha, material.matte)
-    return material._replace(diffuse=material.diffuse * dr.lerp(lost, 1, material.metallic), alpha=alpha)
+    def reflected(first: int, scale: Any) -> mi.Color3f:
+        value, mean = ((diffuse * part[first] + specular * part[first + 1]) * scale for part in (lobes, means))
+        return dr.detach(value) + _change(mean)
 
-
-def trace_paths(
-    world: World, tiles: Tiles, ray: mi.Ray3f, alive: mi.Bool, flash: mi.Point3f, bounces: int, generator: Any
-) -> tuple[mi.Color3f, mi.Bool]:
-    """What a unit flash sends back along rays by up to `bounces` reflections, and which rays miss every shape."""
-    paths = dr.width(ray)
-    radiance, throughput = dr.zeros(mi.Color3f, paths), dr.ones(mi.Color3f, paths)
-    escaped = mi.Bool(True)
-    if bounces == 0:
-        return radiance, ~world.scene.ray_test(ray, False, alive)
-    for bounce in range(bounces):
-        hit = world.trace(ray, False, alive)
-        escaped = escaped if bounce else ~hit.is_valid()
-        choice = mi.Point3f(*(generator.next_float32() for _ in range(3)))
-        dr.schedule(hit, ray.o, ray.d, throughput, escaped, choice, flash, alive)
-        onward = dr.zeros(mi.Point3f, paths), dr.zeros(mi.Vector3f, paths), dr.zeros(mi.Color3f, paths)
-        for part in world.parts(hit):
-            # Most rays leave a convex object, so what follows runs on the few that remain.
-            if (lanes := tiles.select(alive & part.holds(hit, ray), 1.0)) is None:
-                continue
-            # An idle lane reads zeros. It would end at the centre, where there is no normal, and shade NaN.
-            direction = dr.select(lanes.active, lanes.of(ray.d), mi.Vector3f(0, 0, 1))
-            surface = part.surface(mi.Ray3f(lanes.of(ray.o), direction), lanes.of(hit), 0, lanes.active)
-            if world.least_bounce_alpha:
-                surface.material = _blurred(surface.material, world.least_bounce_alpha)
-            position, carried = lanes.of(flash), lanes.of(throughput)
-            reflected = carried * surface.lit_from(position)
-            lit = lanes.active & (dr.max(reflected) > 0)
-            reflected *= world.reaches(surface.origin(position - surface.si.p), position, lit)
-            dr.scatter_add(radiance, reflected, lanes.index, lit, mode=dr.ReduceMode.Direct)
-            if bounce + 1 < bounces:
-                first, *square = lanes.of(choice)
-                wo, *lobes = surface.sample(first, mi.Point2f(*square))
-                weight = sum(factor * lobe for factor, lobe in zip(surface.factors(), lobes, strict=True))
-                outgoing = surface.ray(wo)
-                leaving = outgoing.o, outgoing.d, carried * weight * surface.opacity
-                for target, value in zip(onward, leaving, strict=True):
-                    dr.scatter(target, value, lanes.index, lanes.active, mode=dr.ReduceMode.Permute)
-        ray, throughput = mi.Ray3f(*onward[:2]), onward[2]
-        alive = dr.max(throughput) > 0
-    return radiance, escaped
+    # The paths are detached, so their part in the albedo scale is put back here.
+    colour = reflected(0, light.intensity * dr.exp(_change(light.log_albedo_scale)))
+    if room is not None:
+        colour += reflected(2, light.room_scale)
+        if dr.grad_enabled(room.table, surface.material.alpha):
+            base, coat = _room_gradients(world, surface, room, means[3], generator)
+            colour += (dr.detach(diffuse) * base + dr.detach(specular) * coat) * dr.detach(light.room_scale)
+    elif light.ambient is not None:
+        colour += diffuse * values[6] * light.ambient_radiance(si.sh_frame.n)
+        colour += specular * values[7] * light.ambient_radiance(si.to_world(mi.reflect(si.wi)))
+    return colour
 
 
-def gather_light(
-    world: World, tiles: Tiles, sample: mi.UInt32, surface: Reflectance, flash: mi.Point3f, bounces: int,
-    seed: mi.UInt32,
-) -> Gathered:  # fmt: skip
-    """One path from each point, averaged over the neighbours on the same piece of surface."""
-    generator, place = tiles.random(sample, seed)
-    stratum = mi.Point2f(place % WINDOW) + mi.Point2f(generator.next_float32(), generator.next_float32())
-    wo, diffuse, specular = surface.sample(generator.next_float32(), stratum / WINDOW)
-    ray, alive = surface.ray(wo), surface.active & (dr.max(diffuse + specular) > 0)
-    dr.schedule(diffuse, specular, surface.si.n, surface.si.t)
-    radiance, escaped = trace_paths(world, tiles, ray, alive, flash, bounces, generator)
-    values = [*(diffuse * radiance), *(specular * radiance), diffuse.y & escaped, specular.y & escaped]
-    values = _smooth(tiles, sample, surface, [dr.select(dr.isfinite(value), value, 0) for value in values])
+def _change(value: Any) -> Any:
+    """Zero, with the gradient of a value."""
+    return value - dr.detach(value)
+
+
+def _square(generator: Any) -> mi.Point2f:
+    return mi.Point2f(generator.next_float32(), generator.next_float32())
+
+
+def _from_room(
+    world: World, surface: Reflectance, room: Room, scattered: Scattered, traced: Traced, direction: mi.Vector3f
+) -> tuple[mi.Color3f, mi.Color3f]:
+    """In each lobe, from the BSDF's sample and from the map's in a `direction`, by the balance heuristic."""
+    ray, passed = surface.ray(scattered.wo), surface.active & traced.escaped & (scattered.density > 0)
+    rival = room.density(ray.d, passed)
+    if world.ground:  # the map's sample never passes the support
+        rival = dr.select(world.ground.holds(None, ray), 0, rival)
+    share = dr.select(passed, (1 - traced.hidden) / (1 + rival / scattered.density), 0)
+    along_path = share * room.radiance(ray.d, passed) + traced.room
+    wo = surface.si.to_local(direction)
+    density, (first, second) = surface.density(wo), surface.lobes(wo)
+    lit = world.is_open(surface.ray(wo), surface.active & (density > 0))
+    drawn = dr.select(lit, room.radiance(direction, lit) / (density + room.density(direction, lit)), 0)
+    return scattered.first * along_path + first * drawn, scattered.second * along_path + second * drawn
+
+
+def _room_gradients(
+    world: World, surface: Reflectance, room: Room, coat: mi.Color3f, generator: Any
+) -> tuple[mi.Color3f, mi.Color3f]:
+    """For each lobe, zero with the gradients of its light in the map and the roughness.
+
+    So many points share those that one sample each will do. It is a new one: a gradient that shared the picture's noise
+    would flatten the map, to lessen that noise.
+    """
+    with dr.suspend_grad():
+        wo, first, second, density = surface.sample(generator.next_float32(), _square(generator))
+        ray = surface.ray(wo)
+        lit = surface.active & (density > 1e-6)
+        lit &= ~world.scene.ray_test(ray, False, lit)
+        share, albedo = mi.Float(1), mi.Color3f(0)
+        if world.ground:
+            support = world.ground.surface(ray, None, 0, lit & world.ground.holds(None, ray))
+            share = dr.select(support.active, 1 - support.opacity, 1)
+            albedo = dr.select(support.active, support.factors()[0] * support.opacity, 0)
+        dr.schedule(wo, first, second, density, lit, share, albedo)
+    radiance = share * room.radiance(ray.d, lit)
+    if world.ground:
+        radiance += albedo * world.ground.support.room_radiance(lit)
+    widening = _change(surface.lobes(wo)[1]) * dr.select(density > 1e-6, 1 / density, 0)
+    # A shape that hides the room is taken to be as bright as the `coat` is on average.
+    seen = dr.select(lit, dr.detach(radiance), coat)
+    return first * _change(radiance), second * _change(radiance) + widening * seen
+
+
+def _tile_mean(tiles: Tiles, sample: mi.UInt32, active: mi.Bool, colour: mi.Color3f) -> mi.Color3f:
     tile, sums = tiles.locate(sample)[0], dr.zeros(mi.Float, 4 * dr.width(tiles.view))
-    dr.scatter_add(sums, mi.Vector4f(*values[:3], 1), tile, surface.active, mode=dr.ReduceMode.Expand)
+    dr.scatter_add(sums, mi.Vector4f(*colour, 1), tile, active, mode=dr.ReduceMode.Expand)
     total = dr.gather(mi.Vector4f, sums, tile)
-    tile_mean = mi.Color3f(total.xyz / dr.maximum(total.w, 1))
-    return Gathered(mi.Color3f(*values[:3]), mi.Color3f(*values[3:6]), values[6], values[7], tile_mean)
+    return mi.Color3f(total.xyz / dr.maximum(total.w, 1))
 
 
 def _smooth(tiles: Tiles, sample: mi.UInt32, surface: Reflectance, values: list[mi.Float]) -> list[mi.Float]:
@@ -126,20 +168,3 @@ def _smooth(tiles: Tiles, sample: mi.UInt32, surface: Reflectance, values: list[
     means = list(total / weight)
     dr.schedule(means)  # or the backward pass would run the loop again
     return means
-
-
-def bounced_radiance(gathered: Gathered, surface: Reflectance, light: Light) -> mi.Color3f:
-    """What `gathered` adds to the picture, differentiable in the albedos, their scale and the room."""
-    (diffuse, specular), si = surface.factors(), surface.si
-    # The lobes are detached too. Without this part of them, a rougher coat would seem to let just as much through.
-    diffuse = diffuse * base_gradient(surface.material.alpha, surface.material.matte)
-    with dr.suspend_grad():
-        colour = (diffuse * gathered.diffuse + specular * gathered.specular) * light.intensity
-    # A derivative that shared its noise with the picture would bias the albedos towards zero, so it comes
-    # from the tile's mean. The paths are detached, so their part in the albedo scale is put back here.
-    smooth = diffuse * light.intensity * dr.exp(light.log_albedo_scale - dr.detach(light.log_albedo_scale))
-    colour += gathered.tile_mean * (smooth - dr.detach(smooth))
-    if light.ambient is not None:
-        colour += diffuse * gathered.open_diffuse * light.ambient_radiance(si.sh_frame.n)
-        colour += specular * gathered.open_specular * light.ambient_radiance(si.to_world(mi.reflect(si.wi)))
-    return colour

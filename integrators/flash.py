@@ -10,16 +10,17 @@ import mitsuba as mi
 
 from iron_mi.errors import InputError
 from iron_mi.integrators import base
-from iron_mi.integrators.bounces import bounced_radiance, gather_light, trace_paths
+from iron_mi.integrators.bounces import indirect_radiance
 from iron_mi.integrators.edges import EdgeSearch
 from iron_mi.integrators.lights import LightParameters
 from iron_mi.integrators.options import FitOptions
+from iron_mi.integrators.paths import trace_paths
 from iron_mi.integrators.reflectance import Reflectance
 from iron_mi.integrators.rendered import Rendered, ShadedPoints
 from iron_mi.integrators.shadows import flash_visibility
 from iron_mi.integrators.tiles import Tiles
 from iron_mi.integrators.visibility import Visibility
-from iron_mi.integrators.world import Support, World
+from iron_mi.integrators.world import Ground, Support, World
 
 AOVS = {
     "depth": "T", "normal": "XYZ", "diffuse": "RGB", "specular": "RGB", "roughness": "T", "metallic": "T",
@@ -39,7 +40,7 @@ class Flash(mi.CppADIntegrator):
     | `intensity` | float or rgb | as fitted, else 1 | Radiant intensity of the flash |
     | `offset` | vector | as fitted, else 0 | From lens to flash: x right, y down, z ahead. It casts shadows |
     | `max_depth` | integer | 2 | As in `path`: 2 is direct light, and each step more is a bounce; up to 16 |
-    | `ambient` | boolean | false | Add the room's light, as fitted |
+    | `ambient` | boolean | false | Add the room's light, as fitted: an environment map, with shadows and bounces |
     | `edges` | boolean | true | Edge sampling. Without it silhouettes alias and have no gradient |
     | `edge_gain` | float | 1 | Multiplies the gradient of where edges lie; 1 is the true one |
     | `walk_steps` | integer | 4 | Steps of the walk from a depth discontinuity to the edge |
@@ -50,7 +51,7 @@ class Flash(mi.CppADIntegrator):
     inside an instance or behind a stock BSDF such as `twosided`.
 
     Limits: `pinhole` and `perspective` sensors; reverse mode only. Emitters and media are left out, with a warning.
-    Shadows and bounced light have no gradient to the shape, and bounced light is averaged over 5×5 samples.
+    Shadows, bounced light and the room's have no gradient to the shape. The last two are averaged over 5×5 samples.
 
     ```xml
     <integrator type="flash">
@@ -98,18 +99,19 @@ class Flash(mi.CppADIntegrator):
             surface = part.surface(
                 ray, hit, options.newton_steps, lanes.active & (part.holds(hit, ray) if on_ground else True)
             )
-            light = self.light.resolve(world.first_bridge, dr.width(sample), surface.active)
-            if on_ground:
-                image.add_ground(surface, light, world.reaches, tiles, sample, weight, seed)
+            tile = tiles.locate(sample)[0]
+            light = self.light.resolve(world.first_bridge, dr.width(sample), surface.active, tiles.lights(tile))
+            if isinstance(part, Ground):
+                image.add_ground(part, surface, light, world.reaches, tiles, sample, weight, seed)
                 continue
-            flash = tiles.flash(tiles.locate(sample)[0], light.offset)
+            flash = tiles.flash(tile, light.offset)
             offset = light.offset if options.shadow_gradients else dr.detach(light.offset)
             lit = flash_visibility(world.reaches, tiles, sample, surface, offset, seed, options.soft_shadows)
-            colour = lit * surface.lit_from(flash) * light.intensity
+            colour = lit * surface.lit_from(flash) * light.flash
             if self.bounces or light.ambient is not None:
-                with dr.suspend_grad():
-                    gathered = gather_light(world, tiles, sample, surface, flash, self.bounces, seed)
-                colour += bounced_radiance(gathered, surface, light)
+                colour += indirect_radiance(
+                    world, tiles, sample, surface, flash, light, self.bounces, seed, options.decorrelated
+                )
             image.add(colour, self._aov_values(surface, weight), weight, sample, surface.active)
             if surface.shading is not None:
                 image.shaded = ShadedPoints(surface.si.p, surface.shading, surface.active, hit.prim_index)
@@ -123,11 +125,12 @@ class Flash(mi.CppADIntegrator):
         with dr.suspend_grad():
             tiles, generator = Tiles(mi.Float(), mi.UInt32(), mi.Point2f(), 1, 1.0), mi.PCG32(lanes)
             eye = ray.o + dr.zeros(mi.Point3f, lanes)
-            radiance, missed = trace_paths(
-                world, tiles, mi.Ray3f(eye, ray.d), mi.Bool(active), eye, self.bounces + 1, generator
+            light = self.light.resolve(world.first_bridge, lanes, mi.Bool(True))
+            traced = trace_paths(
+                world, tiles, mi.Ray3f(eye, ray.d), mi.Bool(active), eye, light, self.bounces + 1, generator
             )
-            intensity = self.light.resolve(world.first_bridge, lanes, mi.Bool(True)).intensity
-        return radiance * intensity, ~missed, [mi.Float(0)] * len(self.aov_names()), None
+            radiance = traced.flash * light.intensity + traced.room * light.room_scale
+        return radiance, ~traced.escaped, [mi.Float(0)] * len(self.aov_names()), None
 
     def _aov_values(self, surface: Reflectance, weight: mi.Float) -> list[mi.Float]:
         values = {

@@ -110,8 +110,8 @@ class FlashVolume(mi.CppADIntegrator):
                 """What hides a point from both the lens and the flash must count once."""
                 return dr.select(active, dr.minimum(marcher.passed(origin, target, active) / (1.01 - opacity), 1), 1)
 
-            light = self.light.resolve(bridge, tiles.size, surface.active)
-            image.add_ground(surface, light, reaches, tiles, sample, behind, seed)
+            light = self.light.resolve(bridge, tiles.size, surface.active, tiles.lights(tile))
+            image.add_ground(ground, surface, light, reaches, tiles, sample, behind, seed)
         return image
 
     def _add_volume(
@@ -132,7 +132,7 @@ class FlashVolume(mi.CppADIntegrator):
         distance, fill, shading = bridge.volume(point, -ray.d if self.shading == "radiance" else None, active)
         colour = shading.material.diffuse
         if self.shading == "brdf":
-            light = self.light.resolve(bridge, dr.width(lane), active)
+            light = self.light.resolve(bridge, dr.width(lane), active, tiles.lights(tile))
             colour = self._lit(point, ray, tiles.flash(tile, light.offset), fill, shading, light)
         image.add(colour, [], neus_weights(distance * sharpness, lane, self.samples), sample, active)
         image.shaded = ShadedPoints(point, shading, active)
@@ -151,7 +151,7 @@ class FlashVolume(mi.CppADIntegrator):
         diffuse = self.plastic.effective(shading.material)
         albedo = diffuse + self.plastic.tint(shading.material)
         reflected = diffuse * base + highlight + albedo * fill * dr.inv_pi
-        colour = reflected * light.intensity / dr.squared_norm(flash - point)
+        colour = reflected * light.flash / dr.squared_norm(flash - point)
         return colour + albedo * light.ambient_radiance(shading.normal)
 
     def to_string(self) -> str:

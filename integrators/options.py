@@ -15,5 +15,7 @@ class FitOptions:
     """Whether shadows on the shapes give the flash's offset a gradient."""
     least_bounce_alpha: float = 0.0
     """Path regularisation: the least roughness after the first bounce."""
+    decorrelated: bool = False
+    """Whether the albedos' gradients under the room's light come from each tile's mean, which suits small tiles."""
     edge_inset: float = 0.0
     """Draws each edge this many samples inside where it lies."""

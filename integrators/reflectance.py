@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
@@ -30,6 +30,16 @@ def take_tangents(si: mi.SurfaceInteraction3f, on_mesh: mi.SurfaceInteraction3f)
     si.dp_du, si.dp_dv = dr.select(usable, on_mesh.dp_du, si.dp_du), dr.select(usable, on_mesh.dp_dv, si.dp_dv)
     si.sh_frame = mi.Frame3f(tangent, dr.cross(normal, tangent), normal)
     si.wi = si.to_local(view)
+
+
+class Scattered(NamedTuple):
+    wo: mi.Vector3f
+    """In the local frame."""
+    first: mi.Color3f
+    second: mi.Color3f
+    """Each lobe over the density."""
+    density: mi.Float
+    """Infinite for a mirror."""
 
 
 class Reflectance:
@@ -72,8 +82,14 @@ class Reflectance:
     def eval(self, wo: mi.Vector3f) -> mi.Color3f:
         raise NotImplementedError
 
-    def sample(self, sample1: mi.Float, sample2: mi.Point2f) -> tuple[mi.Vector3f, mi.Color3f, mi.Color3f]:
-        """A local direction, and each lobe over the density of choosing it."""
+    def lobes(self, wo: mi.Vector3f) -> tuple[mi.Color3f, mi.Color3f]:
+        """They have no gradient in the directions."""
+        return self.eval(wo), mi.Color3f(0)
+
+    def density(self, wo: mi.Vector3f) -> mi.Float:
+        raise NotImplementedError
+
+    def sample(self, sample1: mi.Float, sample2: mi.Point2f) -> Scattered:
         raise NotImplementedError
 
 
@@ -97,14 +113,22 @@ class CoatedReflectance(Reflectance):
     def eval(self, wo: mi.Vector3f) -> mi.Color3f:
         return self.plastic.eval(self.si.wi, wo, self.material)
 
-    def sample(self, sample1: mi.Float, sample2: mi.Point2f) -> tuple[mi.Vector3f, mi.Color3f, mi.Color3f]:
-        wi, alpha = self.si.wi, self.material.alpha
-        chance = self.plastic.specular_chance(wi, self.material)
-        wo = self.plastic.sample(wi, sample1, sample2, alpha, chance)
-        density = self.plastic.pdf(wi, wo, alpha, chance)
-        inverse = dr.select(density > 1e-6, 1 / density, 0)
-        base, highlight = self.plastic.lobes(Cosines.between(wi, wo), self.material)
-        return wo, mi.Color3f(base * inverse), highlight * inverse / self.factors()[1]
+    def lobes(self, wo: mi.Vector3f) -> tuple[mi.Color3f, mi.Color3f]:
+        base, highlight = self.plastic.lobes(Cosines.between(dr.detach(self.si.wi), dr.detach(wo)), self.material)
+        return mi.Color3f(base), highlight / self.factors()[1]
+
+    def density(self, wo: mi.Vector3f) -> mi.Float:
+        wi = self.si.wi
+        return self.plastic.pdf(wi, wo, self.material.alpha, self.plastic.specular_chance(wi, self.material))
+
+    def sample(self, sample1: mi.Float, sample2: mi.Point2f) -> Scattered:
+        wi = self.si.wi
+        wo = self.plastic.sample(
+            wi, sample1, sample2, self.material.alpha, self.plastic.specular_chance(wi, self.material)
+        )
+        density = self.density(wo)
+        inverse, (base, highlight) = dr.select(density > 1e-6, 1 / density, 0), self.lobes(wo)
+        return Scattered(wo, base * inverse, highlight * inverse, density)
 
 
 class StockReflectance(Reflectance):
@@ -126,10 +150,15 @@ class StockReflectance(Reflectance):
         with live_materials(self.shape, self.shading):
             return self.bsdf.eval(mi.BSDFContext(), self.si, wo, self.active)
 
-    def sample(self, sample1: mi.Float, sample2: mi.Point2f) -> tuple[mi.Vector3f, mi.Color3f, mi.Color3f]:
+    def density(self, wo: mi.Vector3f) -> mi.Float:
+        with live_materials(self.shape, self.shading):
+            return self.bsdf.pdf(mi.BSDFContext(), self.si, wo, self.active)
+
+    def sample(self, sample1: mi.Float, sample2: mi.Point2f) -> Scattered:
         with live_materials(self.shape, self.shading):
             chosen, weight = self.bsdf.sample(mi.BSDFContext(), self.si, sample1, sample2, self.active)
-        return chosen.wo, weight, mi.Color3f(0)
+        is_mirror = mi.has_flag(chosen.sampled_type, mi.BSDFFlags.Delta)
+        return Scattered(chosen.wo, weight, mi.Color3f(0), dr.select(is_mirror, dr.inf, chosen.pdf))
 
 
 def reflectance_of(

@@ -11,6 +11,7 @@ from iron_mi.integrators.lights import Light
 from iron_mi.integrators.reflectance import Reflectance
 from iron_mi.integrators.shadows import Reach, flash_visibility
 from iron_mi.integrators.tiles import Tiles
+from iron_mi.integrators.world import Ground
 from iron_mi.plugins.bridge import Shading
 
 
@@ -43,13 +44,12 @@ class Rendered:
             dr.scatter_add(channel, value * weight, sample, active, mode=dr.ReduceMode.Direct)
 
     def add_ground(
-        self, surface: Reflectance, light: Light, reaches: Reach, tiles: Tiles, sample: mi.UInt32, weight: mi.Float,
-        seed: mi.UInt32,
+        self, ground: Ground, surface: Reflectance, light: Light, reaches: Reach, tiles: Tiles, sample: mi.UInt32,
+        weight: mi.Float, seed: mi.UInt32,
     ) -> None:  # fmt: skip
         """Light that the object bounces onto its support hardly changes with the view, so the texture holds it."""
         flash = tiles.flash(tiles.locate(sample)[0], light.offset)
         lit = flash_visibility(reaches, tiles, sample, surface, light.offset, seed)
-        ambient = surface.factors()[0] * surface.opacity * light.ambient_radiance(surface.si.n)
-        colour = lit * surface.lit_from(flash) * light.intensity + ambient
+        colour = lit * surface.lit_from(flash) * light.flash + ground.lit_by_room(surface) * light.room_scale
         for channel, value in zip(self.ground, [*colour, surface.opacity], strict=True):
             dr.scatter_add(channel, value * weight, sample, surface.active, mode=dr.ReduceMode.Direct)

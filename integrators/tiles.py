@@ -11,7 +11,7 @@ import mitsuba as mi
 import torch
 from torch import Tensor
 
-EYE, TO_RAY, TO_PIXEL, BODY, VECTORS = 0, 1, 4, 7, 10
+EYE, TO_RAY, TO_PIXEL, BODY, LIGHTS, VECTORS = 0, 1, 4, 7, 10, 12
 """Where each part starts in a camera's row of the table, which has vectors of four floats."""
 CAMERAS_AT_ONCE = 256
 """The table grows by this many, since its size enters the kernels that differentiate it."""
@@ -20,14 +20,18 @@ RUN, SHARES = 16, 16
 """A CPU computes runs of lanes, and gives each thread a share of the array. Chosen lanes are dealt out to match."""
 
 
-def camera_table(intrinsics: Tensor, rotation: Tensor, eye: Tensor, body: Tensor | None = None) -> Tensor:
+def camera_table(
+    intrinsics: Tensor, rotation: Tensor, eye: Tensor, body: Tensor | None = None, lights: Tensor | None = None
+) -> Tensor:
     """A row for each of V×3×3 intrinsics and camera-to-world rotations and V×3 positions.
 
-    `body` turns the flash's offset into camera axes, for pictures that were rotated after the shot.
+    `body` turns the flash's offset into camera axes, for pictures that were rotated after the shot. `lights` is V×4,
+    as `Tiles.lights` returns it; by default the flash fires and the room stands still.
     """
     to_ray, to_pixel = rotation @ intrinsics.inverse(), intrinsics @ rotation.mT
     mount = rotation if body is None else rotation @ body
-    vectors = torch.cat([eye[:, None], to_ray, to_pixel, mount], 1)
+    lights = eye.new_tensor([1, 0, 0, 0]).expand(len(eye), 4) if lights is None else lights
+    vectors = torch.cat([eye[:, None], to_ray, to_pixel, mount, lights[:, None, [0, 0, 0]], lights[:, None, 1:]], 1)
     return torch.nn.functional.pad(vectors, (0, 1, 0, 0, 0, -len(eye) % CAMERAS_AT_ONCE))
 
 
@@ -114,6 +118,12 @@ class Tiles:
         with dr.suspend_grad():
             mount = self._vectors(BODY, 3, tile)
         return self.eye(tile) + mi.Vector3f(*(dr.dot(row, offset) for row in mount))
+
+    def lights(self, tile: mi.UInt32) -> tuple[mi.Float, mi.Vector3f]:
+        """Whether the flash fired, as 1 or 0; and the room's turn, as the axis times the sine of half the angle."""
+        with dr.suspend_grad():
+            fired, turn = self._vectors(LIGHTS, 2, tile)
+        return fired.x, turn
 
     def _ahead(self, tile: mi.UInt32, position: mi.Point2f) -> mi.Vector3f:
         pixel = take(self.corner, tile) + position * self.spacing

@@ -31,6 +31,9 @@ class Support(Protocol):
     def material(self, point: mi.Point3f, active: mi.Bool) -> tuple[Material, mi.Float]:
         """With the opacity, which is zero beyond the table's edge."""
 
+    def room_radiance(self, active: mi.Bool) -> mi.Color3f:
+        """That of a white support. Its texture holds the object's shadow, which is the same in all views."""
+
 
 def bridge_of(shape: Any) -> Bridge:
     if shape.is_bent:
@@ -92,6 +95,9 @@ class Ground(NamedTuple):
         si = interaction(ray, point, self.support.plane()[0])
         return CoatedReflectance(si, active, mi.Float(CLEARANCE), self.support.plastic, material, opacity=opacity)
 
+    def lit_by_room(self, surface: Reflectance) -> mi.Color3f:
+        return surface.factors()[0] * surface.opacity * self.support.room_radiance(surface.active)
+
 
 class World:
     def __init__(self, scene: mi.Scene, support: Support | None = None, least_bounce_alpha: float = 0.0) -> None:
@@ -131,6 +137,11 @@ class World:
     def parts(self, hit: Hit) -> list[Body | StockShapes | Ground]:
         bodies = self.bodies(hit)
         return [*bodies, *[StockShapes(bodies)] * self._has_stock, *([self.ground] if self.ground else [])]
+
+    def is_open(self, ray: mi.Ray3f, active: mi.Bool) -> mi.Bool:
+        """Where a ray meets neither a shape nor the support's plane."""
+        active = active & ~self.ground.holds(None, ray) if self.ground else active
+        return active & ~self.scene.ray_test(ray, False, active)
 
     def reaches(self, origin: mi.Point3f, target: mi.Point3f, active: mi.Bool) -> mi.Float:
         """1 where nothing lies between two points, or where not `active`."""

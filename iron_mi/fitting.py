@@ -213,6 +213,7 @@ class Job:
             result = Reconstruction(folder.reconstruction)
             stage = align(result.model, capture, photographs, silhouettes, views, self.settings)
             stage.problem.trusted[[place for place, view in enumerate(result.notes.views) if view.left_out]] = False
+            stage.problem.flash_share.fill_(result.notes.flash_share)
             errors = stage.view_errors()
         else:
             stage, errors = self._train(folder, capture, photographs, silhouettes, views)
@@ -282,8 +283,11 @@ class Job:
         stage = trainer.surface_stage()
         errors, model = stage.view_errors(), problem.model
         model.notes = self._notes(capture, trainer, errors).to_json()
-        if self.keep_support and problem.support is not None:
-            problem.support.join(model := deepcopy(model))
+        if problem.support is not None:
+            model = deepcopy(model)
+            model.lighting.set_room(problem.support.in_room(model))  # for renders, which lack the support
+            if self.keep_support:
+                problem.support.join(model)
         save_model(model, folder.reconstruction)
         show(stage)
         return stage, errors
@@ -291,12 +295,13 @@ class Job:
     def _notes(self, capture: Capture, trainer: Trainer, errors: ViewErrors) -> Notes:
         problem, settings, position = trainer.problem, self.settings, trainer.position
         names, cameras = [capture.views[index].name for index in problem.pixels.views], problem.rig.refined()
-        columns = problem.rig.gains().T, errors.error, errors.uncovered, ~problem.trusted
+        columns = problem.rig.gains().T, errors.error, errors.uncovered, ~problem.trusted, problem.rig.fired > 0
         views = tuple(map(FittedView, names, cameras, *(column.tolist() for column in columns)))
         sizes = settings.surface.max_depth, settings.mesh_resolution, settings.faces, settings.texture_size
         training = Training(position.steps, position.seconds, position.losses, position.recoveries)
         up = np.asarray(captures.up_direction(capture), float)
-        return Notes(up, cameras[0], *sizes, views, training, capture.support, self.keep_support, capture.origin)
+        setting = capture.support, self.keep_support, capture.origin, problem.flash_share.item()
+        return Notes(up, cameras[0], *sizes, views, training, *setting)
 
     def _training_seconds(self, trainer: Trainer) -> float | None:
         """What `minutes` leaves after the work already done, here or before an interruption, and the export."""

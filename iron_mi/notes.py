@@ -33,6 +33,8 @@ class FittedView:
     """The share of the object's pixels that the fit does not cover."""
     left_out: bool = False
     """Whether the fit stopped using it, because it disagrees with the others."""
+    flash: bool = True
+    """Whether the flash lit it."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class Notes:
     """Whether that belongs in the asset."""
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     """What was subtracted from the positions of georeferenced cameras."""
+    flash_share: float = 1.0
+    """Of the light on the object, in the photographs that had the flash."""
 
     def to_json(self) -> dict[str, Any]:
         support = self.support
@@ -93,6 +97,7 @@ class Notes:
                 support=None if support is None else Plane(_direction(support["normal"]), _number(support["height"])),
                 keep_support=_flag(stored, "keep_support"),
                 origin=_array(stored.get("origin", (0, 0, 0)), 3),
+                flash_share=_number(stored.get("flash_share", 1)),
             )
         except (KeyError, TypeError, ValueError, OverflowError) as error:
             cause = f"its notes are damaged ({error})"
@@ -106,7 +111,12 @@ def camera_to_json(camera: Camera) -> dict[str, Any]:
 
 def _view_to_json(view: FittedView) -> dict[str, Any]:
     scores = {key: float(value) for key in ("error", "uncovered") if (value := getattr(view, key)) is not None}
-    own = {"name": view.name, "gain": [*map(float, view.gain)], "left_out": bool(view.left_out)}
+    own = {
+        "name": view.name,
+        "gain": [*map(float, view.gain)],
+        "left_out": bool(view.left_out),
+        "flash": bool(view.flash),
+    }
     return own | scores | camera_to_json(view.camera)
 
 
@@ -121,8 +131,8 @@ def _number(stored: Any) -> float:
     return float(_array(stored))
 
 
-def _flag(stored: dict[str, Any], key: str) -> bool:
-    if type(value := stored.get(key, False)) is not bool:
+def _flag(stored: dict[str, Any], key: str, otherwise: bool = False) -> bool:
+    if type(value := stored.get(key, otherwise)) is not bool:
         raise ValueError(f"{key} is neither true nor false")
     return value
 
@@ -144,7 +154,9 @@ def _camera(stored: dict[str, Any]) -> Camera:
 def _view(stored: dict[str, Any]) -> FittedView:
     name, gain = str(stored["name"]), tuple(_array(stored["gain"], 3).tolist())
     error, uncovered = (None if stored.get(key) is None else _number(stored[key]) for key in ("error", "uncovered"))
-    return FittedView(name, _camera(stored), gain, error, uncovered, _flag(stored, "left_out"))
+    return FittedView(
+        name, _camera(stored), gain, error, uncovered, _flag(stored, "left_out"), _flag(stored, "flash", True)
+    )
 
 
 def _training(stored: dict[str, Any]) -> Training:

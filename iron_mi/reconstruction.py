@@ -28,7 +28,7 @@ from iron_mi.files import make_folder, stamp
 from iron_mi.notes import Notes
 from iron_mi.plugins.handles import holding, shape_dict
 from iron_mi.progress import Reporter, silent
-from iron_mi.rendering import Renderer, turntable
+from iron_mi.rendering import Renderer, room_map, turntable
 
 
 class Reconstruction:
@@ -147,7 +147,10 @@ class Reconstruction:
             mesh=None if mesh is None else Path(mesh),
         )
         probe = partial(probe_model, self.model)
-        subject = Subject(self._surface, probe, self._copier(), notes.camera, self.flash_intensity, self.asset_folder)
+        room = room_map(self.model.lighting, notes.up)
+        subject = Subject(
+            self._surface, probe, self._copier(), notes.camera, self.flash_intensity, self.asset_folder, room
+        )
         export(folder, subject, options, progress)
         return folder
 

@@ -8,16 +8,22 @@ from typing import Any
 
 import mitsuba as mi
 import numpy as np
+import torch
+from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 
 from iron_mi.backend import exr_worker
 from iron_mi.capture.model import Camera
 from iron_mi.errors import InputError
+from iron_mi.fields.lighting import Lighting
+from iron_mi.fields.room import COLUMNS, ROWS, direction_of, place_of
 from iron_mi.files import stamp
 from iron_mi.plugins.cameras import sensor_dict
 
 RELIT_DEPTH = 6
 SAMPLES_PER_PASS = 1 << 26
+ROOM_ZOOM = 4
+"""The saved map is this much finer than the fitted one, so that turning it blurs nothing."""
 LEVEL_ENOUGH = np.cos(np.radians(20))
 """A frame whose up is this close to +Y is taken to be Y-up, so that a map hangs as Mitsuba hangs it."""
 
@@ -51,6 +57,21 @@ def studio_map() -> np.ndarray:
 
     room = (0.22 + 0.1 * height)[..., None] * (1.0, 1.0, 1.05)
     return (room + lamp(0.2, 0.45, 0.2, (11, 10, 8.5)) + lamp(-0.6, 0.3, 0.15, (5, 6, 8))).astype(np.float32)
+
+
+def room_map(lighting: Lighting, up: np.ndarray) -> mi.Bitmap | None:
+    """The fitted room, if there is one, turned so that `Renderer` hangs it where it was."""
+    if not lighting.has_room:
+        return None
+    # Mitsuba puts a map's first and last rows at the poles.
+    rows, columns = torch.linspace(0, ROWS, ROOM_ZOOM * ROWS), (torch.arange(ROOM_ZOOM * COLUMNS) + 0.5) / ROOM_ZOOM
+    row, column = torch.meshgrid(rows, columns, indexing="ij")
+    column, row = place_of(*torch.tensordot(row.new_tensor(upright(up)), torch.stack(direction_of(column, row)), 1))
+    places = (row - 0.5).clamp(0, ROWS - 1), column - 0.5
+    planes = (lighting.room * lighting.intensity).detach().cpu().permute(2, 0, 1).numpy()
+    return mi.Bitmap(
+        np.dstack([map_coordinates(plane, np.stack(places), order=1, mode="grid-wrap") for plane in planes])
+    )
 
 
 def read_envmap(path: Path) -> mi.Bitmap:

@@ -48,9 +48,12 @@ def exr(baked: Baked, rows: np.ndarray, channels: int) -> bytes:
     layout = mi.Bitmap.PixelFormat.RGB if channels == 3 else mi.Bitmap.PixelFormat.Y
     bitmap = mi.Bitmap(layout, mi.Struct.Type.Float16, baked.layout.shape)
     baked.texture(rows.reshape(len(rows), -1), np.atleast_3d(np.asarray(bitmap)))  # in place, to spare a copy
+    return exr_of(bitmap)
+
+
+def exr_of(bitmap: mi.Bitmap) -> bytes:
     stream = mi.MemoryStream()  # so that a full disk is an OSError like any other
     bitmap.write(stream, mi.Bitmap.FileFormat.OpenEXR)
-    del bitmap
     return stream.raw_buffer()
 
 

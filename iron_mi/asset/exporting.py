@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import mitsuba as mi
 import numpy as np
 
 from iron_mi.asset.atlas import overlapped_share
 from iron_mi.asset.baking import Baked, bake
-from iron_mi.asset.folder import is_asset, require_replaceable, write_folder
+from iron_mi.asset.encoding import exr_of
+from iron_mi.asset.folder import ROOM_FILE, is_asset, require_replaceable, write_folder
 from iron_mi.asset.gltf import glb
 from iron_mi.asset.loading import asset_placement
 from iron_mi.asset.low_poly import LowPoly, simplified
@@ -74,6 +76,8 @@ class Subject:
     flash_intensity: float
     asset: Path | None = None
     """An earlier export, from which a user's mesh may have been made."""
+    room: mi.Bitmap | None = None
+    """The room's light, as an environment map."""
 
 
 def export(path: Path, subject: Subject, options: ExportOptions, report: Reporter = silent) -> None:
@@ -95,6 +99,8 @@ def export(path: Path, subject: Subject, options: ExportOptions, report: Reporte
             report(f"Warning: {own.path}: {share:.0%} of its faces lie under others in the texture, and show theirs.")
         if kind is None:
             scenes = scene_files(baked, subject.camera, subject.flash_intensity, placement)
+            if subject.room is not None:
+                scenes[ROOM_FILE] = partial(exr_of, subject.room)
             write_folder(path, baked, texture_files(baked) | obj_files(baked) | scenes, subject.save, report)
         else:
             _write_files(path.parent, _textured_files(path.name, kind, baked), report)

@@ -21,6 +21,7 @@ from iron_mi.progress import Reporter
 
 MAX_TEXELS_IN_HAND = 1 << 25
 """Over all the threads that encode textures, each of which needs some 12 bytes a texel."""
+ROOM_FILE = "room.exr"
 GLB_JOBS = 3
 """The textures that only the GLB has."""
 
@@ -74,6 +75,6 @@ def _retire(previous: Path, current: Path | None) -> None:
     """Delete a replaced asset, after moving to the current one whatever its owner had added to it."""
     if current is not None and previous.exists():
         for entry in previous.iterdir():
-            if not (current / entry.name).exists() and not any(map(entry.match, OPTIONAL_FILES)):
+            if not (current / entry.name).exists() and not any(map(entry.match, (*OPTIONAL_FILES, ROOM_FILE))):
                 entry.rename(current / entry.name)
         shutil.rmtree(previous)

@@ -7,10 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from iron_mi.capture import limits
-from iron_mi.capture.geometry import in_frame, positions
+from iron_mi.capture.geometry import in_frame, positions, spread_directions
 from iron_mi.capture.model import Capture, Photographs
-from iron_mi.capture.pictures.decode import read_header
-from iron_mi.capture.pictures.exif import flash_fired
 from iron_mi.capture.wording import some_of
 from iron_mi.errors import InputError
 
@@ -52,7 +50,7 @@ def diagnose(capture: Capture, photographs: Photographs | None) -> list[str]:
     """Warnings in plain words. Without `photographs`, only the cameras are judged."""
     warnings = [*capture.notes, *_camera_warnings(capture)]
     if photographs is not None:
-        warnings += _flash_warnings(capture) + _picture_warnings(capture, photographs)
+        warnings += _picture_warnings(capture, photographs)
     return warnings
 
 
@@ -68,15 +66,8 @@ def _count(capture: Capture, indices: Sequence[int]) -> str:
 
 def _looking_away(capture: Capture) -> list[int]:
     """The views that see none of the inner half of the bounds."""
-    core = capture.centre + capture.radius / 2 * np.vstack([np.zeros(3), _directions(64)])
+    core = capture.centre + capture.radius / 2 * np.vstack([np.zeros(3), spread_directions(64)])
     return [index for index, view in enumerate(capture.views) if not in_frame(view.camera, core).any()]
-
-
-def _directions(count: int) -> np.ndarray:
-    """Evenly spread unit vectors, on a Fibonacci spiral."""
-    height = 1 - (2 * np.arange(count) + 1) / count
-    angle, ring = np.arange(count) * np.pi * (3 - np.sqrt(5)), np.sqrt(1 - height**2)
-    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
 
 
 def _camera_warnings(capture: Capture) -> list[str]:
@@ -101,7 +92,7 @@ def _camera_warnings(capture: Capture) -> list[str]:
             f"Cameras inside the bounds: {_count(capture, inside)} taken from within the object's sphere. "
             "Lower --radius, or remove them."
         )
-    facing = _directions(500) @ offsets.T > distances * np.cos(np.radians(_WELL_SEEN_DEGREES))
+    facing = spread_directions(500) @ offsets.T > distances * np.cos(np.radians(_WELL_SEEN_DEGREES))
     if (covered := facing.any(1).mean()) < _MIN_COVERED_SHARE:
         warnings.append(
             f"Poor coverage: only {covered:.0%} of the directions around the object are within "
@@ -109,17 +100,6 @@ def _camera_warnings(capture: Capture) -> list[str]:
             "Walk all the way round, at two or three heights."
         )
     return warnings
-
-
-def _flash_warnings(capture: Capture) -> list[str]:
-    fired = [flash_fired(read_header(view.photo).exif) if view.photo else None for view in capture.views]
-    unlit = [index for index, flag in enumerate(fired) if flag is False]
-    if not unlit:
-        return []
-    return [
-        f"No flash fired: {_count(capture, unlit)} marked so in EXIF. The light must come from beside the "
-        "lens; ignore this if you used the phone's torch or a lamp fixed to the camera."
-    ]
 
 
 def _picture_warnings(capture: Capture, photographs: Photographs) -> list[str]:

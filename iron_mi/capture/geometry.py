@@ -18,6 +18,7 @@ __all__ = [
     "plane_axes",
     "positions",
     "project",
+    "spread_directions",
     "up_direction",
 ]
 
@@ -116,3 +117,10 @@ def _up(rights: np.ndarray, downs: np.ndarray) -> np.ndarray:
     if np.linalg.norm(mean_up) > 0.3 and abs(up @ mean_up) < 0.5 * np.linalg.norm(mean_up):
         return mean_up / np.linalg.norm(mean_up)
     return up if up @ mean_up >= 0 else -up
+
+
+def spread_directions(count: int) -> np.ndarray:
+    """Evenly spread unit vectors, on a Fibonacci spiral."""
+    height = 1 - (2 * np.arange(count) + 1) / count
+    angle, ring = np.arange(count) * np.pi * (3 - np.sqrt(5)), np.sqrt(1 - height**2)
+    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])

@@ -28,6 +28,7 @@ LABELS = {
     "chamfer": "Chamfer distance",
     "euler": "Euler number",
     "true_euler": "True Euler number",
+    "flash_share": "The flash's share of the light",
     "flash_offset": "Flash offset (right, down, ahead)",
     "steps": "Steps in each stage",
 }
@@ -115,7 +116,7 @@ def render_report(
     *, title: str, verdict: Verdict, warnings: Sequence[str], unseen: dict[str, float], metrics: dict[str, Any],
     scores: Sequence[ViewScore], comparisons: Sequence[Comparison],
     turntable: Sequence[np.ndarray], cameras: str, losses: Sequence[Sequence[float]], settings: dict[str, Any],
-    silhouettes: bytes | None, origin: str, has_masks: bool,
+    silhouettes: bytes | None, origin: str, has_masks: bool, light: str,
 ) -> str:  # fmt: skip
     source = files("iron_mi.evaluation").joinpath("report.html.jinja").read_text("utf-8")
     stages = zip(("Stage 1: volume rendering", "Stage 2: surface rendering"), losses, strict=True)
@@ -128,6 +129,7 @@ def render_report(
             sentence=_prose(verdict.sentence),
             warnings=[*map(_prose, warnings)],
             unseen=unseen,
+            light=light,
             scores=sorted(scores, key=lambda score: -score.error),
             metrics=[(LABELS.get(key, key.replace("_", " ").capitalize()), text) for key, text in _rows(metrics)],
             views=[(view.name, _panels(view)) for view in comparisons],

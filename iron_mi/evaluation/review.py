@@ -15,7 +15,7 @@ import torch
 from iron_mi.capture import Capture, Photographs, draw_cameras
 from iron_mi.evaluation.metrics import psnr, ssim
 from iron_mi.evaluation.report import Comparison, ViewScore, render_report
-from iron_mi.evaluation.verdict import Verdict, cautions, judge, unseen_parts
+from iron_mi.evaluation.verdict import Verdict, cautions, judge, light_note, unseen_parts
 from iron_mi.files import write_atomically
 from iron_mi.pictures import to_srgb
 from iron_mi.plugins.crossing import to_torch
@@ -43,6 +43,7 @@ class Findings:
     capture: Capture
     settings: Settings
     silhouettes: Source
+    light: str
     verdict: Verdict
     warnings: list[str]
     unseen: dict[str, float]
@@ -55,6 +56,7 @@ class Findings:
         model, training = self.result.model, self.result.notes.training
         self.metrics |= {
             "flash_intensity": self.result.flash_intensity,
+            "flash_share": self.result.notes.flash_share,
             "flash_offset": (model.lighting.flash_offset * model.radius).tolist(),
             "seconds": seconds,
         }
@@ -65,6 +67,7 @@ class Findings:
             "verdict": self.verdict.grade,
             "summary": self.verdict.sentence,
             "silhouettes": self.silhouettes,
+            "light": self.light,
         }
         stored |= self.metrics | {"warnings": failure + self.warnings}
         stored |= {"unseen": self.unseen, "views": [view._asdict() for view in self.views]}
@@ -72,7 +75,8 @@ class Findings:
         page = render_report(
             title=_title(self.capture.source, folder.path), verdict=self.verdict,
             warnings=[warning for warning in self.warnings if warning != self.verdict.sentence], unseen=self.unseen,
-            metrics=self.metrics, scores=self.views, comparisons=self.comparisons, turntable=self.turntable,
+            light=self.light, metrics=self.metrics, scores=self.views, comparisons=self.comparisons,
+            turntable=self.turntable,
             cameras=draw_cameras(self.capture), losses=training.losses if training else [[], []],
             settings=asdict(self.settings), origin=ORIGINS[self.silhouettes], has_masks=self.silhouettes == "segmenter",
             silhouettes=folder.silhouettes.read_bytes() if folder.silhouettes.exists() else None,
@@ -102,7 +106,9 @@ def review(
     warnings = [*warnings, *[verdict.sentence] * (verdict.grade == "poor"), *cautions(scene, errors, names)]
     columns = errors.error, -10 * (errors.squared + 1e-12).log10(), errors.uncovered, ~problem.trusted
     scores = list(map(ViewScore, names, *(column.tolist() for column in columns)))
-    findings = Findings(result, capture, settings, silhouettes.source, verdict, warnings, unseen, scores)
+    findings = Findings(
+        result, capture, settings, silhouettes.source, light_note(problem, names), verdict, warnings, unseen, scores
+    )
 
     used = sorted(
         (view for view, score in enumerate(scores) if not score.left_out), key=lambda view: scores[view].error

@@ -10,8 +10,9 @@ import torch
 
 from iron_mi.fields.sdf import length
 from iron_mi.training.edits.concavities import shows_shading, unconstrained
-from iron_mi.training.scene.observations import lines_of_sight, observe
+from iron_mi.training.scene.observations import lines_of_sight
 from iron_mi.training.scene.outliers import ViewErrors, point_errors
+from iron_mi.training.scene.problem import Problem
 from iron_mi.training.scene.scene import TrainingScene
 from iron_mi.training.stages.surface import SurfaceStage
 
@@ -22,8 +23,6 @@ POOR_LEFT_OUT, POOR_UNSEEN = 1 / 3, 0.2
 UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.1, 1.5, 0.1
 """Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark or
 have a median error this many times that of the rest, and this high."""
-STILL_LIGHT = 0.25
-"""Under a flash a point's brightness goes with cos θ to a power of a half or more; under a fixed light, to none."""
 NOTABLE_SHARE = 0.005
 POINTS, NAMED = 4000, 8
 CHECK = "Check the cameras, the bounds and the flash with `iron-mi inspect`."
@@ -59,7 +58,9 @@ def judge(stage: SurfaceStage, errors: ViewErrors, unseen: dict[str, float], sho
     if _has_unresolved_concavity(stage):
         faults["the inside was not resolved"] = "Add views that look straight into it, close to each other."
     if error > POOR_ERROR:
-        faults[differs] = "Dim the room, so that the flash outshines it and shiny parts mirror less."
+        faults[differs] = (
+            "Keep the light the same from one photograph to the next. For the best result, use the flash in a dim room."
+        )
     if (~trusted).float().mean() > POOR_LEFT_OUT:
         faults["many photographs disagree with it"] = "Keep the object still, and move 10 to 15° between photographs."
     if faults:
@@ -103,19 +104,21 @@ def unseen_parts(scene: TrainingScene, up: np.ndarray) -> dict[str, float]:
     return {name: share for name, share in shares.items() if share > NOTABLE_SHARE}
 
 
-def light_stands_still(scene: TrainingScene) -> bool:
-    """Whether points look as bright from every side."""
-    seen = observe(scene, *_spread_points(scene))
-    cosine = seen.degrees.deg2rad().cos()
-    brightness = (seen.reflected.mean(0) * cosine).clamp(min=1e-3).log()
-    x, y = (value - value.nanmean(0) for value in (cosine.log().where(brightness.isfinite(), torch.nan), brightness))
-    varied = x.square().nansum(0)
-    powers = ((x * y).nansum(0) / varied)[varied > 0.2]
-    return len(powers) > 100 and bool(powers.median() < STILL_LIGHT)
-
-
 def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED} more" if len(names) > NAMED else "")
+
+
+def light_note(problem: Problem, names: Sequence[str]) -> str:
+    """What lit the object, and what that lets the fit find."""
+    share, fired = problem.flash_share.item(), problem.rig.fired.tolist()
+    if not share:
+        return (
+            "No flash lit these photographs, so the shape rests on silhouettes and texture. Roughness, metal and the "
+            "albedo's scale are less sure than under a flash."
+        )
+    unlit = [name for name, lit in zip(names, fired, strict=True) if not lit]
+    lit = f"The flash gave about {round(share, 1):.0%} of the light on the object."
+    return lit + f" These photographs had only the room's light: {_listed(unlit)}." * bool(unlit)
 
 
 def cautions(scene: TrainingScene, errors: ViewErrors, names: Sequence[str]) -> list[str]:
@@ -127,8 +130,6 @@ def cautions(scene: TrainingScene, errors: ViewErrors, names: Sequence[str]) -> 
     for which, cause in causes:
         if chosen := [names[view] for view in (left_out & which).nonzero().flatten().tolist()]:
             found.append(f"These photographs were left out of the fit, because {cause}: {_listed(chosen)}.")
-    if light_stands_still(scene):
-        found.append("The light does not seem to move with the camera. Turn the flash or torch on, and dim the room.")
     if 0.1 < share_at_bounds(scene) <= 0.5:
         found.append("The bounds cut off much of the object. If that is not its stand, raise --radius.")
     return found

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from iron_mi.fields.grid import GridEncoding
+from iron_mi.fields.room import COLUMNS, ROWS, irradiance_of, sampling_table
 
 AMBIENT_TERMS = 9
 FILL_SHARPNESS = 30
@@ -37,8 +38,10 @@ class Lighting(nn.Module):
         self.log_albedo_scale = nn.Parameter(torch.tensor(0.0))
         self.flash_offset = nn.Parameter(torch.zeros(3))
         """From the lens, in OpenCV camera axes."""
+        self.room = nn.Parameter(torch.zeros(ROWS, COLUMNS, 3))
+        """An environment map: radiance per unit of flash intensity."""
         self.ambient = nn.Parameter(torch.zeros(AMBIENT_TERMS, 3))
-        """Irradiance per unit of flash intensity, as a quadratic in the normal."""
+        """Its irradiance, as a quadratic in the normal. Files before version 3 have this alone."""
         self.response = nn.Parameter(torch.zeros(3))
         """The tone curve that the camera adds to its files' stated transfer function."""
         self.falloff = nn.Parameter(torch.zeros(FALLOFF_STEPS))
@@ -49,6 +52,18 @@ class Lighting(nn.Module):
     @property
     def intensity(self) -> Tensor:
         return (self.log_power - self.log_albedo_scale).exp()
+
+    @property
+    def has_room(self) -> bool:
+        return bool(self.room.any())
+
+    @torch.no_grad()
+    def set_room(self, room: Tensor) -> None:
+        self.room.copy_(room)
+        self.ambient.copy_(irradiance_of(room))
+
+    def room_table(self) -> Tensor:
+        return sampling_table(self.room)
 
     def respond(self, linear: Tensor) -> Tensor:
         return tone(linear, self.response)

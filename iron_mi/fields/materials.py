@@ -96,15 +96,15 @@ def off_specular_of(material: Any) -> Any:
     return base + specular_tail(material.specular, material.alpha, material.metallic)
 
 
+def soft_excess(colour: Any, tail: Any) -> Any:
+    """`colour` less `tail`, and nearly black where that alone is brighter."""
+    beyond = colour - tail
+    return 0.5 * (beyond + _library(colour).sqrt(beyond * beyond + 0.04 * tail * tail + 1e-12))
+
+
 def albedo_of(off_specular: Any, specular: Any, alpha: Any, metallic: Any, matte: Any) -> Any:
-    """The albedo that gives an off-specular colour. It is nearly black where the specular tail alone is brighter."""
-    tail = specular_tail(specular, alpha, metallic)
-    beyond = off_specular - tail
-    return (
-        0.5
-        * (beyond + _library(off_specular).sqrt(beyond * beyond + 0.04 * tail * tail + 1e-12))
-        / brightness(alpha, metallic, matte)
-    )
+    """The albedo that gives an off-specular colour."""
+    return soft_excess(off_specular, specular_tail(specular, alpha, metallic)) / brightness(alpha, metallic, matte)
 
 
 class GridMaterials(nn.Module):

@@ -24,7 +24,7 @@ from iron_mi.fields.stored_config import config_from_json
 from iron_mi.files import write_atomically
 
 FORMAT = "iron-mi reconstruction"
-VERSION = 2
+VERSION = 3
 FILE_NAME = "reconstruction.safetensors"
 
 MAX_BYTES = 2 << 30
@@ -56,9 +56,11 @@ def fingerprint(model: Model) -> int:
     return checksum
 
 
-def added_after_version_1(name: str) -> bool:
-    """Whether weights of format version 1 may lack this tensor, which then keeps its initial value."""
-    return name.startswith("lighting.") or name == "sdf.floor"
+def may_lack(name: str, version: int) -> bool:
+    """Whether weights of a format version may lack this tensor, which then keeps its initial value."""
+    if version == 1:
+        return name.startswith("lighting.") or name == "sdf.floor"
+    return version == 2 and name == "lighting.room"
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -160,7 +162,7 @@ def _check_sizes(model: Model, file: Any, version: int) -> None:
             return stored.pop(name) == shape
         if name in packable:
             return fits([stored.pop(f"{name}.{part}", []) for part in Packed._fields], *shape)
-        return version == 1 and added_after_version_1(name)
+        return may_lack(name, version)
 
     if not all(claim(name, list(tensor.shape)) for name, tensor in wanted.items()) or stored:
         raise ValueError("its weights do not have the sizes that it declares")

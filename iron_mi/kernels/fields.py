@@ -50,9 +50,14 @@ class FusedFields:
         grids = model.sdf.grid, model.materials.grid, model.materials.palette, model.lighting.fill
         self.tables = self.sdf, self.material, self.palette, self.fill = [Table(grid, memory, learns) for grid in grids]
         self.leaf, self.floor = Leaf(memory, model.scalars), memory.share(model.sdf.floor)
+        self._room = Leaf(memory, model.lighting.room_table) if model.lighting.has_room else None
+        self.leaves = [self.leaf, *filter(None, [self._room])]
 
     def scalars(self) -> mi.Float:
         return self.leaf.array
+
+    def room(self) -> mi.Float | None:
+        return self._room and self._room.array
 
     def _jet(self, point: mi.Point3f, active: Any, curved: bool) -> _Jet:
         value, x, y, z, *curvature = self.sdf.read(point, [VALUE, *AXES], active, SECOND_ORDERS * curved)

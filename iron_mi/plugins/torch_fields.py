@@ -44,6 +44,10 @@ class TorchFields:
     def scalars(self) -> mi.Float:
         return cross(self.model.scalars, [], self.anchor).array
 
+    def room(self) -> mi.Float | None:
+        lighting = self.model.lighting
+        return cross(lighting.room_table, [], self.anchor).array if lighting.has_room else None
+
     def project(self, point: mi.Point3f, active: Any) -> tuple[mi.Point3f, mi.Vector3f]:
         def function(inputs: Tensor) -> list[Tensor]:
             moved, local = self.model.slide(inputs)

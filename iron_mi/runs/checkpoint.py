@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,13 @@ from torch import Tensor
 
 from iron_mi.errors import InputError
 from iron_mi.fields.model import Model
-from iron_mi.fields.storage import added_after_version_1
+from iron_mi.fields.storage import may_lack
 from iron_mi.files import replacing
 from iron_mi.training.optim.optimiser import Optimiser
+from iron_mi.training.scene.problem import Problem
 from iron_mi.training.trainer import Position
 
-VERSION = "2"
+VERSION = "3"
 MODEL_WEIGHTS = "weights.model."
 STORED_NAMES = {
     "background": "room", "per_view": "of_view", "shared": "with_camera", "texture": "sheet", "brdf": "finish",
@@ -30,6 +32,15 @@ STORED_NAMES = {
 """The parts of keys that differ from the attributes' names."""
 STORED_GRIDS = {"per_view": "room", "shared": "backdrop"}
 SURROUNDINGS = "weights.support.", "adam.support.", "grid_adam.support.", "grid_adam.room.", "grid_adam.backdrop."
+ROOM = (
+    "weights.model.lighting.room",
+    "weights.room_light.",
+    "adam.room_light.",
+    "weights.rig.fired",
+    "weights.flash_share",
+)
+"""Version 3 added these."""
+FAINTEST_ROOM = 1e-3
 LARGE, ROW = 1 << 16, 16
 """In floats. A fit meets only the cells near its surface, so the rows of large tensors that are zero are left out."""
 
@@ -72,7 +83,7 @@ def read_model(model: Model, file: Any) -> None:
     """From a checkpoint of any version that safetensors has opened."""
     stored = set(file.keys())
     for name, tensor in model.state_dict().items():
-        if MODEL_WEIGHTS + name in stored or not added_after_version_1(name):
+        if MODEL_WEIGHTS + name in stored or not may_lack(name, 1):
             _read_into(tensor, file, MODEL_WEIGHTS + name)
 
 
@@ -81,9 +92,18 @@ def _read_version_1(file: Any, optimiser: Optimiser) -> None:
     problem = optimiser.problem
     read_model(problem.model, file)
     for name, tensor in _live_tensors(optimiser).items():
-        if name.startswith(("weights.rig.", "weights.log_sharpness", "errors.")):
+        if name.startswith(("weights.rig.", "weights.log_sharpness", "errors.")) and not name.startswith(ROOM):
             _read_into(tensor, file, name)
     problem.rig.log_exposure.sub_(problem.rig.stated_exposure)
+
+
+def _restore_room(problem: Problem) -> None:
+    """Earlier versions have only the room's irradiance, whose mean carries over."""
+    room, lighting = problem.room_light, problem.model.lighting
+    if room is not None and not lighting.has_room:
+        room.make_even(lighting.ambient[0].mean().clamp(min=FAINTEST_ROOM) / math.pi, lighting)
+    elif room is not None:
+        room.write(lighting)
 
 
 @dataclass(frozen=True)
@@ -109,13 +129,15 @@ class CheckpointFile:
                 metadata = file.metadata()
                 if metadata["version"] == "1":
                     _read_version_1(file, optimiser)
-                elif metadata["version"] == VERSION:
+                elif metadata["version"] in ("2", VERSION):
+                    # A fit with masks that an earlier release began has no surroundings.
+                    optional = (*SURROUNDINGS, *ROOM) * (metadata["version"] != VERSION)
                     for name, tensor in _live_tensors(optimiser).items():
-                        # A fit with masks that an earlier release began has no surroundings.
-                        if name in file.keys() or not name.startswith(SURROUNDINGS):  # noqa: SIM118
+                        if name in file.keys() or not name.startswith(optional):  # noqa: SIM118
                             _read_into(tensor, file, name)
                 else:
                     raise ValueError(f"it has version {metadata['version']}")
+                _restore_room(optimiser.problem)
                 stored = json.loads(metadata["position"])
                 return Position(**{name: stored[_key(name)] for name in asdict(Position()) if _key(name) in stored})
         except (SafetensorError, OSError, LookupError, TypeError, ValueError, RuntimeError) as error:

@@ -38,6 +38,10 @@ def align(
     scene, optimiser = TrainingScene(problem, options.proxy_resolution), Optimiser(problem)
     stage = SurfaceStage(scene, optimiser, replace(settings.descent, round_steps=1), options)
     stage.set_weights(1.0)
+    if model.lighting.has_room:
+        lit = stage.view_errors().error
+        problem.rig.fired.zero_()
+        problem.rig.fired.copy_(lit < stage.view_errors().error)
     with seeded(0):
         for number in range(ROUNDS):
             decay = between(RATE_DECAY, number / ROUNDS)

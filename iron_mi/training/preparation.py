@@ -17,16 +17,18 @@ from iron_mi.fields.sdf import GridSDF
 from iron_mi.silhouettes.dark_room import object_brightness
 from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.training.data.kind import CaptureKind
-from iron_mi.training.data.pixels import Pixels
+from iron_mi.training.data.pixels import BLACK_BORDER, Pixels
 from iron_mi.training.init.shape import fit_to_lattice, visual_hull
 from iron_mi.training.presets import Settings
 from iron_mi.training.scene.background import Background
 from iron_mi.training.scene.problem import Evidence, Problem, on_object
 from iron_mi.training.scene.response import USUAL_TONE
-from iron_mi.training.scene.rig import Rig
+from iron_mi.training.scene.rig import Rig, room_turns
 
 BACKGROUND_HEADROOM = 3.0
 """Outside a dark room, how much brighter than a picture's border the background may be."""
+FAINT_ROOM = 0.01
+"""Its first radiance, beside the flash's irradiance."""
 NEAR_SIDE, MIN_DISTANCE = 0.4, 0.3
 """For the flash's first power: how far before the centre a typical surface lies, and at least from the cameras."""
 
@@ -44,7 +46,7 @@ def prepare(
         floor[:4].copy_(torch.tensor([*plane.normal, (plane.height - plane.normal @ model.centre) / model.radius]))
     pixels = Pixels(photographs, views, device)
     cameras, chosen = [photographs.cameras[i] for i in views], [capture.views[i] for i in views]
-    rig = Rig(cameras, chosen, model.centre, model.radius).to(device)
+    rig = Rig(cameras, chosen, model.centre, model.radius, room_turns(photographs.cameras)[list(views)]).to(device)
     solved = capture.points if calibrate and capture.points is not None else np.zeros((0, 3))
     points = on_object(floor.new_tensor((solved - model.centre).T / model.radius), floor)
 
@@ -61,7 +63,7 @@ def prepare(
         silhouettes=hull is not None,
         tone_curve=photographs.toned,
         support=plane is not None and not pixels.masked.all(),
-        ambient_light=calibrate and (not background.is_black or bool(pixels.masked.any())),
+        ambient_light=calibrate and bool(typical.max() > BLACK_BORDER or pixels.masked.any()),
         calibrate=calibrate,
     )
     return Problem(kind, pixels, evidence, model, rig, background, settings.volume.sharpness[0], frozen is not None)
@@ -75,6 +77,8 @@ def initialise(problem: Problem) -> None:
     model.lighting.log_power.fill_(math.log(evidence.brightness * distance**2 * math.pi / INITIAL_BRIGHTNESS))
     if isinstance(model.materials, PaperMaterials):
         model.materials.set_radiance(evidence.brightness)
+    if problem.room_light is not None:
+        problem.room_light.make_even(problem.flash_share.new_tensor(FAINT_ROOM / distance**2), model.lighting)
     if kind.tone_curve and kind.calibrate:
         model.lighting.response.copy_(torch.tensor(USUAL_TONE))
     if evidence.hull is not None and isinstance(model.sdf, GridSDF):

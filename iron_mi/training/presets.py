@@ -23,7 +23,7 @@ class Settings:
     surface: SurfaceOptions = field(default_factory=SurfaceOptions)
     pace: Pace = field(default_factory=Pace)
     calibrate: bool = True
-    """Also fit poses, exposures, the flash's offset, ambient light and the background."""
+    """Also fit poses, exposures, the flash's offset, the room's light and the background."""
     silhouettes: bool = True
     """Start from the visual hull, where the photographs show silhouettes, and keep to them."""
     reject_outliers: bool = True

@@ -12,6 +12,7 @@ from iron_mi.errors import FitError
 from iron_mi.training.edits.hull_restoration import HullRestoration
 from iron_mi.training.edits.snapping import Snapping
 from iron_mi.training.edits.stereo_carving import StereoCarving
+from iron_mi.training.init.lights import initialise_lights
 from iron_mi.training.init.materials import initialise_materials
 from iron_mi.training.optim.optimiser import Optimiser
 from iron_mi.training.pace import CURVE_POINTS
@@ -192,8 +193,11 @@ class Trainer:
             sweep = stage.anchors.measure()
             if is_due(schedule.snaps) and Snapping(sweep, everywhere=position.step == 0).apply(scene, self.optimiser):
                 stage.follow_surface()
-        if is_due(schedule.materials):
+        # Without a flash, better normals tell the last search nothing new.
+        if is_due(schedule.materials) and (position.scheduled < 1 or self.problem.flash_share):
             scene.update_proxy()
+            if position.scheduled < 1:
+                initialise_lights(scene)
             initialise_materials(scene, reset_colours=position.scheduled < 1)
         if self.settings.reject_outliers and is_due(schedule.outliers):
             self.problem.trusted.copy_(~stage.view_errors().outliers())

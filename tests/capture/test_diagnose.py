@@ -11,14 +11,10 @@ def warnings_of(studio):
     return "\n".join(diagnose(capture, load_photographs(capture)))
 
 
-@pytest.mark.parametrize(
-    ("level", "flash", "warning"), [(20, 1, "Very dark"), (255, 1, "Clipped"), (128, 16, "No flash fired")]
-)
-def test_one_bad_picture_is_named(studio, level, flash, warning):
+@pytest.mark.parametrize(("level", "warning"), [(20, "Very dark"), (255, "Clipped")])
+def test_one_bad_picture_is_named(studio, level, warning):
     assert warning not in warnings_of(studio)
-    exif = Image.Exif()
-    exif.get_ifd(0x8769)[0x9209] = flash
-    Image.new("L", (80, 60), level).save(studio.folder / "images" / "5.png", "JPEG", exif=exif)
+    Image.new("L", (80, 60), level).save(studio.folder / "images" / "5.png", "JPEG")
     assert any(line.startswith(warning) and "(5.png)" in line for line in warnings_of(studio).splitlines())
 
 

@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 from PIL.TiffImagePlugin import IFDRational
 
-from iron_mi.capture import Camera, Capture, CaptureOptions, View, diagnose, load_photographs, read_capture
+from iron_mi.capture import Camera, Capture, CaptureOptions, View, load_photographs, read_capture
 from iron_mi.capture.pictures.exif import container_tags, focal_pixels
 from iron_mi.errors import InputError
 
@@ -164,10 +164,9 @@ def test_the_tone_curve_goes_by_content_and_transfer(tmp_path, name, kind, trans
 
 
 @pytest.mark.parametrize("suffix", ["jpg", "tif", "dng", "heic", "webp"])
-def test_lens_flash_and_exposure_of_every_kind_of_file(tmp_path, solved, suffix):
+def test_lens_and_exposure_of_every_kind_of_file(tmp_path, solved, suffix):
     for index in range(4):
         details = {
-            0x9209: 16,
             0xA405: (24, 50)[index % 2],
             0x829A: IFDRational(1, 50),
             0x829D: IFDRational(4 + 4 * index),
@@ -183,7 +182,6 @@ def test_lens_flash_and_exposure_of_every_kind_of_file(tmp_path, solved, suffix)
     assert [picture["focal"] for picture in solved] == pytest.approx([24 / 0.4327, 50 / 0.4327] * 2)
     assert len({picture["lens"] for picture in solved}) == 2
     assert [view.exposure for view in capture.views] == pytest.approx([4 / 16, 4 / 64, 4 / 144, None])
-    assert any(line.startswith("No flash fired: 4 of 4") for line in diagnose(capture, load_photographs(capture)))
 
 
 @pytest.mark.parametrize("kind", ["orf", "rw2", "cr3", "raf"])

@@ -133,7 +133,7 @@ def test_a_broken_model_does_not_replace_a_file(large, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"version": "3"}, "format version 3"),
+        ({"version": "4"}, "format version 4"),
         ({"format": "other"}, "did not write it"),
         ({"config": "[1"}, "not a whole"),
         ({"config": {"sdf_levels": [10**9]}}, "1000000000 cells"),

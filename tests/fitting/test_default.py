@@ -68,6 +68,7 @@ def dish(request, root, small_report, tmp_path_factory):
 def test_a_dish_from_jpegs_has_its_concavity_albedo_roughness_and_ribs(dish):
     problem, model, found, truth = dish.problem, dish.result.model, dish.found, dish.truth
     grid = model.materials.grid
+    assert not model.lighting.has_room  # a JPEG's noise is no light
     assert problem.kind.tone_curve and problem.concavity_velocity.any()
     assert grid.layout[-1, -1] > 0 and grid.table[grid.starts[-2] :, 5:].any()  # a hashed level, with a normal map
 

@@ -21,6 +21,7 @@ from iron_mi.capture.geometry import project
 from iron_mi.capture.model import Lens, Setting
 from iron_mi.cli.main import main
 from iron_mi.fields.lattice import value_at
+from iron_mi.fields.room import cell_directions
 from iron_mi.pictures import to_srgb
 from iron_mi.progress import silent
 from iron_mi.rendering import turntable
@@ -32,11 +33,15 @@ from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
 
 CRATE = [0.62, -0.27, 0.1]
+LAMP = np.array([0.6, 0.64, 0.48])
 OPTIONS = iron_mi.CaptureOptions()
 
 
-def on_a_table(folder, moving_light=True, crate=False):
-    """A patterned ball of radius 0.4 on the plane y = −0.4, in a grey room, through a lens that vignettes."""
+def on_a_table(folder, unlit=(), crate=False):
+    """A patterned ball of radius 0.4 on the plane y = −0.4, in a grey room, through a lens that vignettes.
+
+    If some photographs are `unlit` by the flash, a lamp shines on all.
+    """
     rng = np.random.default_rng(0)
 
     def pattern(colour):
@@ -53,6 +58,7 @@ def on_a_table(folder, moving_light=True, crate=False):
         "ball": {"type": "sphere", "radius": 0.4, "bsdf": pattern([0.1, 0.2, 0.5])},
         "table": {"type": "rectangle", "to_world": table, "bsdf": pattern([0.35, 0.25, 0.15])},
         "flash": {"type": "point", "intensity": 10.0, "position": [0, 3, 0]},
+        **({"lamp": {"type": "directional", "direction": (-LAMP).tolist(), "irradiance": 1.5}} if unlit else {}),
         **({"crate": {"type": "cube", "to_world": beside, "bsdf": pattern([0.1, 0.5, 0.1])}} if crate else {}),
     })  # fmt: skip
     params, views = mi.traverse(scene), []
@@ -61,9 +67,9 @@ def on_a_table(folder, moving_light=True, crate=False):
         pose = camera.camera_to_world
         lift = trimesh.transformations.rotation_matrix(-np.radians(18 * (number % 3)), pose[:3, 0])
         views.append(View(f"{number}.png", iron_mi.Camera(96, 96, camera.K, lift @ pose)))
-        if moving_light:
-            params["flash.position"] = mi.Point3f((lift @ pose)[:3, 3].tolist())
-            params.update()
+        params["flash.position"] = mi.Point3f((lift @ pose)[:3, 3].tolist())
+        params["flash.intensity.value"] = 0.0 if number in unlit else 10.0
+        params.update()
         picture = np.array(
             mi.render(scene, sensor=mi.load_dict(iron_mi.sensor_dict(views[-1].camera)), spp=16, seed=number)
         )
@@ -127,7 +133,7 @@ def assert_is_the_ball(result, run):
     above = vertices[vertices[:, 1] > -0.25]
     assert np.abs(np.linalg.norm(above, axis=1) - 0.4).mean() < 0.012  # three quarters of a pixel
     assert metrics["verdict"] == "good" and "underside" in metrics["unseen"]
-    assert not any("move with the camera" in warning for warning in metrics["warnings"])
+    assert metrics["flash_share"] > 0.7 and all(view.flash for view in result.notes.views)  # truly about 0.9
     assert result.model.lighting.log_falloff()[4] < -0.04  # truly −0.18
     return vertices, metrics
 
@@ -164,12 +170,28 @@ def test_offline_the_colours_stand_in_and_the_table_can_be_kept(variant, table, 
     assert vertices[np.hypot(*vertices[:, ::2].T) > 0.55, 1].max() == pytest.approx(-0.4, abs=0.02)
 
 
-def test_a_light_that_stands_still_is_noticed(variant, shrink, answers, tmp_path):
-    shrink(100, 20)
-    folder = on_a_table(tmp_path / "table", moving_light=False)
+@pytest.mark.parametrize("unlit", [range(30), range(1, 30, 4)])
+def test_the_room_and_each_photographs_flash_are_found(variant, shrink, answers, tmp_path, unlit):
+    shrink(200, 100)
+    folder = on_a_table(tmp_path / "table", unlit)
     answers.append({index: ball_mask(view.camera) for index, view in enumerate(iron_mi.read_capture(folder).views)})
-    iron_mi.fit(folder, tmp_path / "run", progress=False)
-    assert "does not seem to move with the camera" in (tmp_path / "run/report.html").read_text()
+    result = iron_mi.fit(folder, tmp_path / "run", holdout=7, progress=False)
+    metrics = json.loads((tmp_path / "run/metrics.json").read_text())
+    assert all(view.flash != (int(view.name[:-4]) in unlit) and not view.left_out for view in result.notes.views)
+    assert ("No flash lit" in metrics["light"]) == (len(unlit) == 30)
+    assert metrics["light"].split(".")[0] in (tmp_path / "run/report.html").read_text()
+    directions, areas = cell_directions(result.model.device)
+    mean = (result.model.lighting.room.detach().mean(2).flatten() * areas * (directions[:, 1] > 0)) @ directions
+    ring = np.random.default_rng(0).normal(size=(4000, 3))
+    ring /= np.linalg.norm(ring, axis=1, keepdims=True)
+    ring = ring[ring[:, 1] > -0.2]
+    points = directions.new_tensor((0.4 * ring - result.centre).T / result.radius)
+    colour = result.model.off_specular(points).detach().mean(0).cpu().numpy()
+    assert mean / mean.norm() @ mean.new_tensor(LAMP) > np.cos(np.radians(15))
+    # The lamp makes one side some six times brighter than the other.
+    assert 0.5 < colour[ring @ LAMP > 0.5].mean() / colour[ring @ LAMP < 0].mean() < 2
+    assert metrics["verdict"] == "good" and metrics["holdout_psnr_object"] > 25
+    assert mi.Bitmap(str(tmp_path / "run/asset/room.exr")).width() == 256
 
 
 def test_a_click_chooses_the_smaller_of_two_things(variant, few_views, tmp_path):

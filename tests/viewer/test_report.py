@@ -18,6 +18,7 @@ def report(name, verdict, warnings):
         verdict=verdict,
         warnings=warnings,
         unseen={},
+        light=name,
         scores=[ViewScore(name, 0.1, 30.0, 0.0, False)],
         metrics={},
         comparisons=[view],

@@ -8,13 +8,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-__all__ = ["Tags", "container_tags", "exposure", "flash_fired", "flatten", "focal_pixels", "is_adobe_rgb", "lens_key"]
+__all__ = ["Tags", "container_tags", "exposure", "flatten", "focal_pixels", "is_adobe_rgb", "lens_key"]
 
 Tags = dict[int, Any]
 
 ORIENTATION, TIME, F_NUMBER, ISO, FOCAL_MM, LENS_MODEL = 0x0112, 0x829A, 0x829D, 0x8827, 0x920A, 0xA434
 _INTEROPERABILITY_INDEX, _MAKE, _MODEL, _PRIMARIES = 0x0001, 0x010F, 0x0110, 0x013F
-_EXPOSURE_INDEX, _APEX_TIME, _APEX_APERTURE, _FLASH = 0x8832, 0x9201, 0x9202, 0x9209
+_EXPOSURE_INDEX, _APEX_TIME, _APEX_APERTURE = 0x8832, 0x9201, 0x9202
 _COLOUR_SPACE, _WIDTH, _HEIGHT = 0xA001, 0xA002, 0xA003
 _SENSOR_RESOLUTION, _SENSOR_UNIT, _FOCAL_35MM = 0xA20E, 0xA210, 0xA405
 _EXIF_FOLDER, _INTEROPERABILITY_FOLDER = 0x8769, 0xA005
@@ -71,11 +71,6 @@ def exposure(tags: Tags) -> float | None:
     if iso in (None, 65535):  # the most that the tag can hold
         iso = _positive(tags, _EXPOSURE_INDEX) or iso
     return time * iso / f_number**2 if time and iso and f_number else None
-
-
-def flash_fired(tags: Tags) -> bool | None:
-    flags = tags.get(_FLASH)
-    return bool(flags & 1) if isinstance(flags, int) else None
 
 
 def focal_pixels(tags: Tags, size: tuple[int, int], reduced: tuple[int, int]) -> float | None:

@@ -16,11 +16,20 @@ import torch
 from scipy.cluster.vq import kmeans2
 from torch import Tensor
 
-from iron_mi.fields.coat import HEAD_ON_REFLECTANCE
-from iron_mi.fields.materials import DARKEST_METAL, INITIAL_BRIGHTNESS, GridMaterials, albedo_of
+from iron_mi.fields.coat import HEAD_ON_REFLECTANCE, base_brightness
+from iron_mi.fields.materials import (
+    DARKEST_METAL,
+    INITIAL_BRIGHTNESS,
+    GridMaterials,
+    brightness,
+    facet_brightness,
+    soft_excess,
+    specular_tail,
+)
 from iron_mi.plugins.crossing import from_torch, to_torch
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
-from iron_mi.training.scene.observations import MAX_DEGREES, Observations, observe
+from iron_mi.training.init.lights import room_irradiance
+from iron_mi.training.scene.observations import MAX_DEGREES, mirrored, observe
 from iron_mi.training.scene.scene import TrainingScene
 
 POINTS, GROUPS = 12_000, 14
@@ -83,10 +92,34 @@ class Estimate(NamedTuple):
     alpha: Tensor
     metallic: Tensor
     matte: Tensor
+    flash_share: float
 
 
-def _median_between(seen: Observations, low: float, high: float) -> Tensor:
-    return torch.where((seen.degrees >= low) & (seen.degrees < high), seen.reflected, torch.nan).nanmedian(1).values
+class Reflected(NamedTuple):
+    """Of N points in V views."""
+
+    reflected: Tensor
+    """3×V×N, or NaN where unseen: π·radiance over the irradiance of a unit flash and its room."""
+    light: Tensor
+    """4×V×N: the flash's share of that irradiance, and then what `reflected` would be if a mirror saw no flash."""
+    degrees: Tensor
+    clipped: Tensor
+
+
+def _reflected(scene: TrainingScene, points: Tensor, normals: Tensor) -> Reflected:
+    problem, seen = scene.problem, observe(scene, points, normals)
+    flash = irradiance = seen.flash * problem.rig.fired[problem.trusted, None]
+    mirror = torch.zeros_like(seen.radiance)
+    if problem.room_light is not None:
+        irradiance, mirror = flash + room_irradiance(scene, points, normals), mirrored(scene, points, normals)
+    light = torch.cat([flash[None], math.pi * mirror]) / irradiance
+    return Reflected(math.pi * seen.radiance / irradiance, light, seen.degrees, seen.clipped)
+
+
+def _usual(seen: Reflected, values: Tensor) -> Tensor:
+    """The median over the views at `USUAL_ANGLES`."""
+    usual = (seen.degrees >= USUAL_ANGLES[0]) & (seen.degrees < USUAL_ANGLES[1]) & seen.reflected[0].isfinite()
+    return values.where(usual, torch.nan).nanmedian(-2).values
 
 
 def _groups(colours: Tensor, epsilon: float) -> Tensor:
@@ -104,29 +137,35 @@ class Curves(NamedTuple):
 
     colours: Tensor
     """3×G."""
+    usual_light: Tensor
+    """4×G, as in `Reflected`."""
     reflected: Tensor
     """3×G×B."""
     clipped: Tensor
+    light: Tensor
     degrees: Tensor
     weights: Tensor
     """G×B."""
 
 
-def _curves(seen: Observations, colours: Tensor, group: Tensor, epsilon: float) -> Curves:
-    typical = torch.stack(
-        [colours[:, group == g].median(1).values if (group == g).any() else colours[:, 0] for g in range(GROUPS)], 1
-    )
+def _curves(seen: Reflected, colours: Tensor, light: Tensor, group: Tensor, epsilon: float) -> Curves:
+    usual = torch.cat([colours, light])
+    typical, usual_light = torch.stack(
+        [usual[:, group == g].median(1).values if (group == g).any() else usual[:, 0] for g in range(GROUPS)], 1
+    ).split([3, 4])
     normalised = seen.reflected * ((typical.mean(0)[group] + epsilon) / (colours.mean(0) + epsilon))
     known = seen.reflected[0].isfinite()
     bins = len(ANGLES) - 1
     slot = (group * bins + torch.bucketize(seen.degrees, seen.degrees.new_tensor(ANGLES[1:-1])))[known]
-    values = torch.cat([normalised, seen.clipped, seen.degrees[None]])[:, known][:, slot.argsort()]
+    values = torch.cat([normalised, seen.clipped, seen.light, seen.degrees[None]])[:, known][:, slot.argsort()]
     counts = slot.bincount(minlength=GROUPS * bins)
-    medians = [part.median(1).values if part.numel() else part.new_ones(7) for part in values.split(counts.tolist(), 1)]
-    reflected, clipped, degrees = torch.stack(medians, 1).view(7, GROUPS, bins).split(3)
+    medians = [
+        part.median(1).values if part.numel() else part.new_ones(11) for part in values.split(counts.tolist(), 1)
+    ]
+    reflected, clipped, light, degrees = torch.stack(medians, 1).view(11, GROUPS, bins).split([3, 3, 4, 1])
     weights = (counts >= MIN_IN_BIN) * (counts / (counts + HALF_WEIGHT))
     weights = weights.view(GROUPS, bins) * torch.where(degrees[0] > GRAZING, GRAZING_WEIGHT, 1)
-    return Curves(typical, reflected, clipped > 0, degrees[0], weights)
+    return Curves(typical, usual_light, reflected, clipped > 0, light, degrees[0], weights)
 
 
 def _lobes(degrees: Tensor, alpha: Tensor, matte: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,14 +177,28 @@ def _lobes(degrees: Tensor, alpha: Tensor, matte: Tensor) -> tuple[Tensor, Tenso
     return first, second
 
 
+def _reflectances(light: Tensor, base: Tensor, facets: Tensor, brdf: Tensor) -> tuple[Tensor, Tensor]:
+    """What is reflected of some `light` for each unit of albedo, and by the coat. The lobes are π·f under the flash."""
+    (alpha, metallic, matte), share = brdf, light[0]
+    glossy = share * facets + light[1:]
+    diffuse = torch.lerp(base_brightness(alpha, matte), base, share)
+    return torch.lerp(diffuse, glossy, metallic), HEAD_ON_REFLECTANCE * (1 - metallic) * glossy
+
+
+def _albedo(colour: Tensor, light: Tensor, brdf: Tensor) -> Tensor:
+    """The one that reflects this `colour` of some `light`, at a usual angle."""
+    alpha, _, matte = brdf
+    by_albedo, coat = _reflectances(light, base_brightness(alpha, matte), facet_brightness(alpha), brdf)
+    return soft_excess(colour, coat) / by_albedo.clamp(min=1e-6)
+
+
 def _costs(curves: Curves, candidates: Tensor, intensities: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
     """How badly each candidate BRDF matches each group under each flash, and the albedo that it needs: both I×G×K."""
     alpha, metallic, matte = candidates
     intensity = intensities[:, None, None, None]
-    albedo = albedo_of(curves.colours[..., None] / intensity, torch.ones_like(alpha), alpha, metallic, matte)
-    base, facets = _lobes(curves.degrees, alpha, matte)
-    colour = albedo.relu()[..., None, :]
-    found = intensity[..., None] * torch.lerp(colour * base + HEAD_ON_REFLECTANCE * facets, colour * facets, metallic)
+    albedo = _albedo(curves.colours[..., None] / intensity, curves.usual_light[..., None], candidates)
+    by_albedo, coat = _reflectances(curves.light[..., None], *_lobes(curves.degrees, alpha, matte), candidates)
+    found = intensity[..., None] * (albedo[..., None, :] * by_albedo + coat)
     error = ((found + epsilon) / (curves.reflected[..., None] + epsilon)).log()
     error = torch.where(curves.clipped[..., None], error.clamp(max=0), error)
     weights = (curves.weights / curves.weights.sum(1, keepdim=True).clamp(min=1e-6))[..., None]
@@ -176,18 +229,20 @@ def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     scene.refresh()
     vertices, normals, _ = (problem.points.new_tensor(part.T) for part in scene.shape.arrays())
     chosen = torch.randperm(vertices.shape[1], device=vertices.device)[:POINTS]
-    seen = observe(scene, vertices[:, chosen], normals[:, chosen])
-    colours = _median_between(seen, *USUAL_ANGLES)
+    seen = _reflected(scene, vertices[:, chosen], normals[:, chosen])
+    colours = _usual(seen, seen.reflected)
     known = colours[0].isfinite()
     if known.sum() < GROUPS * MIN_IN_BIN:
         return None
-    seen, colours = Observations(*(part[..., known] for part in seen)), colours[:, known].relu()
+    seen, colours = Reflected(*(part[..., known] for part in seen)), colours[:, known].relu()
     epsilon = (LOG_EPSILON + problem.evidence.noise) * math.pi * problem.distance**2
     group = _groups(colours, epsilon)
-    curves = _curves(seen, colours, group, epsilon)
+    light = _usual(seen, seen.light)
+    curves = _curves(seen, colours, light, group, epsilon)
 
     candidates = [(alpha, 0, matte) for alpha in ALPHAS for matte in MATTES]
-    candidates += [(alpha, 1, MATTES[0]) for alpha in ALPHAS if alpha <= ROUGHEST_METAL and problem.model.config.metals]
+    if problem.model.config.metals and problem.rig.fired.any():  # only the flash tells a metal
+        candidates += [(alpha, 1, MATTES[0]) for alpha in ALPHAS if alpha <= ROUGHEST_METAL]
     table = colours.new_tensor(candidates).T
     bright = colours.mean(0).quantile(BRIGHT_QUANTILE)
     intensities = (bright + epsilon) * torch.logspace(*FLASHES, device=colours.device)
@@ -203,7 +258,12 @@ def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
         totals += CHANGE_COST * (intensities / earlier).log().square()
     intensity = ((totals / -TEMPERATURE).softmax(0) @ intensities.log()).exp()
     best = (intensities / intensity).log().abs().argmin()
-    return Estimate(float(intensity), vertices[:, chosen][:, known], colours, *table[:, candidate[best][group]])
+    alpha, metallic, matte = brdf = table[:, candidate[best][group]]
+    if problem.room_light is not None:
+        albedo = _albedo(colours / intensity, light, brdf)
+        colours = intensity * (albedo * brightness(alpha, metallic, matte) + specular_tail(1, alpha, metallic))
+    share = seen.light[0][seen.reflected[0].isfinite() & (seen.light[0] > 0)].median().nan_to_num()
+    return Estimate(float(intensity), vertices[:, chosen][:, known], colours, alpha, metallic, matte, float(share))
 
 
 def initialise_materials(scene: TrainingScene, reset_colours: bool) -> None:
@@ -223,6 +283,7 @@ def initialise_materials(scene: TrainingScene, reset_colours: bool) -> None:
         materials.set_colours(found.points, found.colours.clamp(min=DARKEST_COLOUR * found.intensity) / power)
     materials.set_brdf(found.points, found.alpha, found.metallic, found.matte)
     lighting.log_albedo_scale.data.copy_(lighting.log_power.data - math.log(found.intensity))
+    problem.flash_share.fill_(found.flash_share)
     problem.initial_flash.fill_(found.intensity)
     problem.median_pixel.copy_(found.colours.mean(0).median() / (math.pi * problem.distance**2))
     materials.log_specular.data.copy_(-lighting.log_albedo_scale.data)

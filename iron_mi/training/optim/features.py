@@ -24,33 +24,36 @@ class Feature(NamedTuple):
     """The progress of stage 2 from which it learns. At 0 it learns in stage 1 too."""
     epsilon: float = 1.5
     """Adam's, in typical gradients. So high, steps grow with the error: borders sharpen while plain parts rest."""
+    unlit: float = 1.0
+    """The factor on its learning rate without a flash. A glossy coat under a blurry map looks like a rough one."""
 
 
 SPATIAL = {
     "colour": Feature(4.0),
     # A rough part's gradients are far smaller than a glossy one's, and must move it all the same.
-    "roughness": Feature(2.5, weight_decay=0.08, epsilon=0.3),
+    "roughness": Feature(2.5, weight_decay=0.08, epsilon=0.3, unlit=0.2),
     # Coarse, since the palette gives a metal its sharp borders.
-    "metallic": Feature(2.0, weight_decay=0.1, cells=(0, 128), start=0.25),
+    "metallic": Feature(2.0, weight_decay=0.1, cells=(0, 128), start=0.25, unlit=0.0),
     # Only where and when the SDF cannot follow, or shading would no longer constrain it.
     "normal_map": Feature(1.0, weight_decay=1.0, cells=(200, 4096), start=0.4),
     # Every feature of format version 1.
     "plastic": Feature(1.0),
 }
 PALETTE = {
-    "roughness": Feature(0.3, weight_decay=0.05),
-    "metallic": Feature(3.0, start=0.25),
+    "roughness": Feature(0.3, weight_decay=0.05, unlit=0.2),
+    "metallic": Feature(3.0, start=0.25, unlit=0.0),
     "matte": Feature(1.0, weight_decay=0.05),
     # Dielectrics differ little, and a free specular albedo would leave the flash's power undetermined.
     "specular": Feature(0.3, weight_decay=2.0, start=0.05),
 }
 
 
-def by_level(grid: GridEncoding, features: Iterable[Feature], progress: float) -> Tensor:
+def by_level(grid: GridEncoding, features: Iterable[Feature], progress: float, flash: bool) -> Tensor:
     """Learning rates, weight decays and ε: 3×L×F."""
     table = [
         [
-            (feature.learning_rate * (feature.cells[0] <= cells <= feature.cells[1] and progress >= feature.start),
+            (feature.learning_rate * (feature.cells[0] <= cells <= feature.cells[1] and progress >= feature.start)
+             * (1 if flash else feature.unlit),
              feature.weight_decay * (cells / DECAY_CELLS) ** 0.5, feature.epsilon)
             for cells in grid.resolutions
         ]

@@ -22,6 +22,8 @@ SHRINKAGE = 0.2
 """Corrections are soft-thresholded by this share of their learning rate, which keeps needless ones at zero."""
 REAL_OFFSET = 4
 """The factor on the offset's learning rate for a real camera. Fall-off would otherwise stand in for a distant flash."""
+ROOM_TINT = 0.2
+"""Of the room's learning rate. Its hue trades against the albedo's, and only highlights tell them apart."""
 SHAPE_PIXELS, MATERIAL_PIXELS = 1.2, 0.55
 """The smallest cells that learn, in pixels. A smaller one would overfit single pixels."""
 
@@ -39,7 +41,7 @@ class LearningRates:
     albedo_scale: float = 0.0
     offset: float = 0.0
     """The flash's, as a share of the cameras' distance."""
-    ambient: float = 0.0
+    room: float = 0.0
     response: float = 0.0
     pose: float = 0.0
     exposure: float = 0.0
@@ -75,6 +77,7 @@ class Moments(NamedTuple):
 
 def _groups(problem: Problem) -> list[Group]:
     model, lighting, rig, real = problem.model, problem.model.lighting, problem.rig, problem.kind.real_camera
+    room = problem.room_light
     mlps = [child for child in model.materials.children() if not isinstance(child, GridEncoding)]
     groups = [
         Group([weights for name, weights in model.sdf.named_parameters() if name != "grid.table"], "shape"),
@@ -84,7 +87,8 @@ def _groups(problem: Problem) -> list[Group]:
         Group([lighting.log_albedo_scale], "albedo_scale"),
         Group([problem.log_sharpness], "sharpness"),
         Group([lighting.flash_offset], "offset", not real, problem.distance * (REAL_OFFSET if real else 1)),
-        Group([lighting.ambient], "ambient"),
+        Group([room.change] if room else [], "room"),
+        Group([room.tint] if room else [], "room", unit=ROOM_TINT),
         Group([lighting.response], "response"),
         Group([rig.orbit, rig.shift], "pose", shrinks=True),
         Group([rig.log_exposure, rig.log_tint], "exposure", shrinks=True),
@@ -104,6 +108,8 @@ class Optimiser:
     @torch.no_grad()
     def step(self, rates: LearningRates, shrinkage: float = SHRINKAGE) -> None:
         """Move all but the grids."""
+        if self.problem.room_light is not None:
+            self.problem.room_light.take_gradient(self.problem.model.lighting)
         for group in self.groups:
             rate = getattr(rates, group.rate) * group.unit
             moving = [weights for weights in group.weights if weights.grad is not None]
@@ -134,14 +140,15 @@ class Optimiser:
 
     def set_materials(self, rate: float, progress: float = 0.0) -> None:
         """`progress` is that of stage 2."""
+        flash = bool(self.problem.flash_share)
         if optimiser := self.grids.get("material"):
             features = (SPATIAL[name] for name in self.problem.model.materials.GRID_FEATURES)  # type: ignore[union-attr]
-            rates, decays, epsilons = by_level(optimiser.grid, features, progress)
+            rates, decays, epsilons = by_level(optimiser.grid, features, progress, flash)
             rates = rates * (torch.tensor(optimiser.grid.resolutions)[:, None] <= self.finest_material)
             optimiser.set(rate * rates, decays, epsilons)
         if optimiser := self.grids.get("palette"):
             features = (PALETTE[name] for name in GridMaterials.PALETTE_FEATURES)
-            rates, decays, epsilons = by_level(optimiser.grid, features, progress)
+            rates, decays, epsilons = by_level(optimiser.grid, features, progress, flash)
             optimiser.set(rate * rates, decays, epsilons)
 
     def set_surroundings(self, background: float, support: float, fill: float = 0.0, opacity: bool = True) -> None:

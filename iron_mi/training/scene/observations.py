@@ -10,6 +10,8 @@ import mitsuba as mi
 import torch
 from torch import Tensor
 
+from iron_mi.integrators.lights import light_of
+from iron_mi.integrators.paths import trace_paths
 from iron_mi.integrators.tiles import Tiles, take
 from iron_mi.integrators.world import World
 from iron_mi.plugins.crossing import from_torch, to_torch
@@ -20,15 +22,19 @@ MAX_DEGREES = 74
 """Of incidence. Beyond it, a small error in the shape is a large one in brightness."""
 WHOLE_PIXEL = 0.9
 """The mask that an observation needs, since a pixel at the silhouette's edge is partly background."""
+MIRROR_BLUR = 0.2
+"""In radians: about the lobe of a polished metal."""
 CLEARANCE = 0.01
 """How far above the mesh a line of sight starts, to miss its own facets."""
 
 
 class Observations(NamedTuple):
-    """Of N points in V views."""
+    """Of N points in the V trusted views."""
 
-    reflected: Tensor
-    """3×V×N: π·f times the flash's intensity, or NaN where unseen."""
+    radiance: Tensor
+    """3×V×N, or NaN where unseen."""
+    flash: Tensor
+    """V×N: the irradiance under a flash of unit intensity."""
     degrees: Tensor
     clipped: Tensor
 
@@ -42,6 +48,10 @@ class _Sightings(NamedTuple):
     cosine: mi.Float
     squared_distance: mi.Float
     clear: mi.Bool
+    mirror: mi.Ray3f
+    """The line of sight, reflected."""
+    tiles: Tiles
+    tile: mi.UInt32
 
 
 def _sightings(scene: TrainingScene, points: Tensor, normals: Tensor) -> _Sightings:
@@ -55,7 +65,8 @@ def _sightings(scene: TrainingScene, points: Tensor, normals: Tensor) -> _Sighti
     targets, cosine = scene.pixels.read(view, pixel), dr.dot(dr.normalize(eye - point), normal)
     clear = (cosine > 0) & targets.valid & (targets.mask > WHOLE_PIXEL)
     clear &= World(scene.mitsuba).reaches(point + CLEARANCE * normal, eye, clear) > 0
-    return _Sightings(view, pixel, targets, cosine, dr.squared_norm(eye - point), clear)
+    mirror = mi.Ray3f(point + CLEARANCE * normal, mi.reflect(dr.normalize(eye - point), normal))
+    return _Sightings(view, pixel, targets, cosine, dr.squared_norm(eye - point), clear, mirror, tiles, tile)
 
 
 def lines_of_sight(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
@@ -65,7 +76,7 @@ def lines_of_sight(scene: TrainingScene, points: Tensor, normals: Tensor) -> Ten
 
 def pixels_showing(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
     """4×M: the point, view, column and row of each sighting within `MAX_DEGREES`."""
-    view, pixel, _, cosine, _, clear = _sightings(scene, points, normals)
+    view, pixel, _, cosine, _, clear, *_ = _sightings(scene, points, normals)
     seen = mi.Float(clear & (cosine > math.cos(math.radians(MAX_DEGREES))))
     rows = to_torch([seen, mi.Float(view), mi.Float(pixel.x), mi.Float(pixel.y)]).long()
     lanes = rows[0].nonzero().flatten()
@@ -73,11 +84,27 @@ def pixels_showing(scene: TrainingScene, points: Tensor, normals: Tensor) -> Ten
 
 
 def observe(scene: TrainingScene, points: Tensor, normals: Tensor) -> Observations:
-    view, pixel, targets, cosine, squared_distance, clear = _sightings(scene, points, normals)
+    view, pixel, targets, cosine, squared_distance, clear, *_ = _sightings(scene, points, normals)
     seen = clear & (cosine > math.cos(math.radians(MAX_DEGREES)))
-    reflected = targets.colour / scene.response.gain(view, pixel) * (math.pi * squared_distance / cosine)
+    radiance = dr.select(seen, targets.colour / scene.response.gain(view, pixel), dr.nan)
     clipped = dr.select(targets.colour >= targets.white, mi.Color3f(1), 0)
-    found = to_torch([*dr.select(seen, reflected, dr.nan), dr.rad2deg(dr.safe_acos(cosine)), *clipped]).view(
-        7, -1, points.shape[1]
+    rows = [*radiance, dr.maximum(cosine, 0) / squared_distance, dr.rad2deg(dr.safe_acos(cosine)), *clipped]
+    found = to_torch(rows).view(len(rows), -1, points.shape[1])
+    return Observations(found[:3], found[3], found[4], found[5:] > 0)
+
+
+def mirrored(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
+    """3×V×N: one sample of what a white metal would show of its surroundings, under a flash of unit intensity."""
+    *_, clear, ray, tiles, tile = _sightings(scene, points, normals)
+    world, lanes = World(scene.mitsuba, scene.support, MIRROR_BLUR), dr.width(tile)
+    generator, light = (
+        mi.PCG32(lanes),
+        light_of(scene.shape.bridge, lanes, clear, tiles.lights(tile), ambient=True),
     )
-    return Observations(found[:3], found[3], found[4:] > 0)
+    assert light.room is not None
+    scatter = mi.warp.square_to_uniform_sphere([generator.next_float32(), generator.next_float32()])
+    ray.d = dr.normalize(ray.d + 2 * MIRROR_BLUR * scatter)
+    with dr.suspend_grad():
+        traced = trace_paths(world, tiles, ray, clear, tiles.flash(tile, light.offset), light, 1, generator)
+        radiance = traced.flash + traced.room + (1 - traced.hidden) * light.room.radiance(ray.d, clear & traced.escaped)
+    return to_torch(radiance).view(3, -1, points.shape[1])

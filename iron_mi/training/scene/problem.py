@@ -20,6 +20,7 @@ from iron_mi.training.scene.background import Background
 from iron_mi.training.scene.cloud import Cloud
 from iron_mi.training.scene.levels import FINE_CELLS, level_within
 from iron_mi.training.scene.rig import Rig
+from iron_mi.training.scene.room import RoomLight
 from iron_mi.training.scene.support import Support
 
 BLACK_PIXEL = 0.005
@@ -30,8 +31,6 @@ MAX_POINT_RADIUS = 0.95
 """Points further out are background, since the bounds leave a margin round the object."""
 MAX_STEREO_POINTS, MAX_PROJECTED_POINTS = 60_000, 30_000
 """More would only cost time."""
-MAX_AMBIENT_CONTRAST = 1.5
-"""The limit of each directional term of the ambient light, over the constant one. More would make light negative."""
 
 
 class Evidence(NamedTuple):
@@ -68,6 +67,8 @@ class Problem(nn.Module):
     """The intensity that material initialisation found, or zero before that."""
     median_pixel: Tensor
     """The linear value of the object's median point, likewise."""
+    flash_share: Tensor
+    """Of the light on the object, in the photographs that had the flash; zero if none had."""
     concavity_velocity: Tensor
     """The last change of the SDF's table that moved the concavities."""
 
@@ -81,6 +82,7 @@ class Problem(nn.Module):
         self.errors = ErrorMap(pixels.size)
         self.model, self.rig, self.background = model, rig, background
         self.support = Support() if kind.support else None
+        self.room_light = RoomLight() if kind.ambient_light and not frozen else None
         self.log_sharpness = nn.Parameter(torch.tensor(math.log(sharpness)))
         self.stereo_points, self.free_points = Cloud(MAX_STEREO_POINTS), Cloud(MAX_STEREO_POINTS)
         """Points that stereo found on the surface, and points that it saw through."""
@@ -88,6 +90,7 @@ class Problem(nn.Module):
         self.register_buffer("trusted", evidence.trusted.clone())
         self.register_buffer("initial_flash", torch.tensor(0.0))
         self.register_buffer("median_pixel", torch.tensor(0.0))
+        self.register_buffer("flash_share", torch.tensor(1.0))
         self.register_buffer("concavity_velocity", torch.zeros(rows, 1))
         self.to(model.device)
         self.distance = rig.eye.norm(dim=1).mean().item()
@@ -121,7 +124,8 @@ class Problem(nn.Module):
         """The off-specular colour below which shading is lost in noise, or in what the surface mirrors of the room."""
         pixel = BLACK_PIXEL + NOISE_DEVIATIONS * self.evidence.noise
         faintest = pixel * math.pi * self.distance**2 / self.model.lighting.intensity.item()
-        return max(faintest, HEAD_ON_REFLECTANCE * (not self.background.is_black))
+        mirrored = HEAD_ON_REFLECTANCE * (not self.background.is_black)
+        return max(faintest, mirrored) / max(self.flash_share.item(), 1e-3)
 
     @torch.no_grad()
     def cells_showing(self, points: Tensor) -> Tensor:
@@ -143,6 +147,7 @@ class Problem(nn.Module):
         if not self.frozen:
             self.rig.fix_gauge()
         lighting.flash_offset[2] = 0  # along the axis it would trade against exposure and depth
-        lighting.ambient[0].clamp_(min=0)
-        most = MAX_AMBIENT_CONTRAST * lighting.ambient[0]
-        lighting.ambient[1:].clamp_(-most, most)
+        if self.room_light is not None:
+            if not self.flash_share:  # it would drift against the power
+                self.room_light.keep_level()
+            self.room_light.write(lighting)

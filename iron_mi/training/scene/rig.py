@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from iron_mi.capture.model import Camera, View
+from iron_mi.capture.turntable import find_turntable
 from iron_mi.integrators.tiles import camera_table
 
 FIXED_SPREAD, REAL_STEP = 0.06, 0.3
@@ -32,6 +33,16 @@ def _stated_exposures(views: Sequence[View]) -> np.ndarray:
     return np.log(stated / np.median(stated))[:, None] if np.isfinite(stated).all() else np.zeros((len(views), 1))
 
 
+def room_turns(cameras: Sequence[Camera]) -> np.ndarray:
+    """Each view's turn from the object's frame to the room's. On a turntable the room stays with the camera."""
+    poses = np.stack([camera.camera_to_world for camera in cameras])
+    if (table := find_turntable(poses)) is None:
+        return np.zeros((len(poses), 3))
+    ahead = poses[:, :3, 2] - np.outer(poses[:, :3, 2] @ table.axis, table.axis)
+    angles = np.arctan2(np.cross(ahead, ahead[0]) @ table.axis, ahead @ ahead[0])
+    return np.outer(np.sin(angles / 2), table.axis)
+
+
 class Rig(nn.Module):
     """A correction orbits a camera round the object and then shifts it, which the image tells apart."""
 
@@ -41,8 +52,15 @@ class Rig(nn.Module):
     body: Tensor
     stated_exposure: Tensor
     fixed_exposure: Tensor
+    fired: Tensor
+    """1 for each view that had the flash."""
+    room_turn: Tensor
+    """V×3, as `Tiles.lights` gives it."""
 
-    def __init__(self, cameras: Sequence[Camera], views: Sequence[View], centre: np.ndarray, radius: float) -> None:
+    def __init__(
+        self, cameras: Sequence[Camera], views: Sequence[View], centre: np.ndarray, radius: float,
+        room_turn: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
         super().__init__()
         self.cameras, self.centre, self.radius = tuple(cameras), centre, radius
         poses = np.stack([camera.camera_to_world for camera in cameras])
@@ -53,10 +71,12 @@ class Rig(nn.Module):
             "eye": (poses[:, :3, 3] - centre) / radius,
             "body": np.stack([np.linalg.matrix_power(quarter_turn, view.quarter_turns % 4) for view in views]),
             "stated_exposure": _stated_exposures(views),
+            "room_turn": np.zeros((len(views), 3)) if room_turn is None else room_turn,
         }
         for name, values in buffers.items():
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
         self.register_buffer("fixed_exposure", torch.tensor(False))
+        self.register_buffer("fired", torch.ones(len(cameras)))
         self.orbit = nn.Parameter(torch.zeros(len(cameras), 3))
         self.shift = nn.Parameter(torch.zeros(len(cameras), 3))
         """In camera axes."""
@@ -69,7 +89,9 @@ class Rig(nn.Module):
         return orbit @ self.rotation, (orbit @ eye)[..., 0]
 
     def table(self) -> Tensor:
-        return camera_table(self.intrinsics, *self.poses(), self.body)
+        return camera_table(
+            self.intrinsics, *self.poses(), self.body, torch.cat([self.fired[:, None], self.room_turn], 1)
+        )
 
     @torch.no_grad()
     def projections(self) -> Tensor:

@@ -37,6 +37,8 @@ OPACITY_EPSILON = 0.02
 """Added to an opacity that a colour is divided by, so that a nearly transparent surface does not count as solid."""
 MAX_FACES = 1 << 19
 """Of the proxy mesh, in tables that have a row for each."""
+ROOM_PASSES = 3
+"""Renders that are averaged for a score, which would otherwise count the noise of the room's light."""
 CERTAIN = 0.9
 """The share of a pixel that a silhouette must hold."""
 
@@ -69,7 +71,8 @@ class TrainingScene:
         self.support = None if problem.support is None else SupportShader(problem.support, model, memory)
         self.fields = FusedFields(model, memory, learns=not problem.frozen) if can_fuse(model) else None
         """None if the model crosses by `dr.wrap`."""
-        self.leaves = [self.cameras, self.response.leaf, *(part.leaf for part in (self.support, self.fields) if part)]
+        self.leaves = [self.cameras, self.response.leaf, *([self.support.leaf] if self.support else [])]
+        self.leaves += self.fields.leaves if self.fields else []
         self.tables = [*self.background.tables, *([self.support.table] if self.support else [])]
         self.tables += self.fields.tables if self.fields else []
 
@@ -156,9 +159,9 @@ class TrainingScene:
         """`render`, without gradients, round N views' 2×N pixels."""
         self.refresh()
         (index,), position = from_torch(view[None].float()), from_torch(centre.float())
-        with dr.suspend_grad():
-            batch = self.render(
-                renderer, tiling, mi.UInt32(index), mi.Point2i(*map(mi.Int32, position)), dr.opaque(mi.UInt32, 0)
-            )
-        finish(batch.view, batch.colour, batch.opacity, *batch.targets)
-        return batch
+        views, centres, batches = mi.UInt32(index), mi.Point2i(*map(mi.Int32, position)), []
+        for seed in range(ROOM_PASSES if self.problem.model.lighting.has_room else 1):
+            with dr.suspend_grad():
+                batches.append(batch := self.render(renderer, tiling, views, centres, dr.opaque(mi.UInt32, seed)))
+            finish(batch.view, batch.colour, batch.opacity, *batch.targets)
+        return batch._replace(colour=sum(part.colour for part in batches) / len(batches))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import drjit as dr
 import mitsuba as mi
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 
 from iron_mi.fields.materials import GridMaterials, albedo_of, decode_colour, encode_colour, roughness, sigmoid
 from iron_mi.fields.model import Model
+from iron_mi.fields.room import cell_directions, mean_over
 from iron_mi.fields.sdf import length
 from iron_mi.fields.stencil import VALUE
 from iron_mi.kernels.fields import spread
@@ -29,6 +31,17 @@ BRIGHT_QUANTILE = 0.75
 """Of its colours, the one that counts as its brightest, so that a few light spots do not."""
 SLAB_THICKNESS = 0.03
 """Of a support that is kept: enough cells for the mesh to have both sides."""
+
+
+def _axes(floor: Tensor) -> Tensor:
+    """2×3: those of the texture."""
+    frame = mi.Frame3f(mi.Vector3f(floor[:3].tolist()))
+    return to_torch([*frame.s, *frame.t]).view(2, 3)
+
+
+def _opacity(logit: Any, distance: Any) -> Any:
+    prior = OPAQUE_LOGIT - LOGIT_SLOPE * distance
+    return sigmoid(logit + (prior + abs(prior)) / 2)
 
 
 class Support(nn.Module):
@@ -55,6 +68,21 @@ class Support(nn.Module):
     def brightest(self) -> Tensor:
         return self.off_specular().amax(0).quantile(BRIGHT_QUANTILE)
 
+    def _colours_at(self, flat: Tensor) -> tuple[Tensor, Tensor]:
+        """The off-specular colour and the opacity at 2×N points of the plane."""
+        colour, logit = self.texture.summed(flat / (NEAR + length(flat))).split(3)
+        return self.colour_scale * decode_colour(colour), _opacity(logit[0], length(flat))
+
+    @torch.no_grad()
+    def in_room(self, model: Model) -> Tensor:
+        """The room's map with the support in it, as the object's centre sees that."""
+        floor, lighting = model.sdf.floor, model.lighting
+        directions, room = cell_directions(floor.device)[0], lighting.room.view(-1, 3)
+        descent = -directions @ floor[:3]
+        colour, opacity = self._colours_at(_axes(floor) @ (directions.T * floor[3].abs() / descent.clamp(min=1e-3)))
+        radiance = colour.T * lighting.log_albedo_scale.exp() * mean_over(lighting.room, floor[:3])
+        return room.lerp(radiance, (opacity * (descent > 0))[:, None]).view_as(lighting.room)
+
     @torch.no_grad()
     def join(self, model: Model) -> None:
         """Make the part within the bounds a slab of the model."""
@@ -62,10 +90,10 @@ class Support(nn.Module):
         floor[4] = SLAB_THICKNESS
         if isinstance(materials, GridMaterials):
             axis = torch.linspace(-1, 1, materials.grid.resolutions[-1], device=floor.device)
-            flat, frame = torch.cartesian_prod(axis, axis).T, mi.Frame3f(mi.Vector3f(floor[:3].tolist()))
-            points = to_torch([*frame.s, *frame.t]).view(2, 3).T @ flat + floor[:3, None] * floor[3]
-            features, inside = self.texture.summed(flat / (NEAR + length(flat)))[:3], length(points) < 1
-            colours = encode_colour(self.colour_scale * decode_colour(features[:, inside]))
+            flat = torch.cartesian_prod(axis, axis).T
+            points = _axes(floor).T @ flat + floor[:3, None] * floor[3]
+            inside = length(points) < 1
+            colours = encode_colour(self._colours_at(flat[:, inside])[0])
             materials.cover(points[:, inside], colours, roughness(self.brdf[0]))
 
 
@@ -75,7 +103,7 @@ class SupportShader:
     def __init__(self, support: Support, model: Model, memory: Memory) -> None:
         def scalars() -> Tensor:
             values = support.brdf, model.lighting.log_albedo_scale[None], support.colour_scale
-            return nn.functional.pad(torch.cat(values), (0, 4))
+            return nn.functional.pad(torch.cat([*values, mean_over(model.lighting.room, model.sdf.floor[:3])]), (0, 1))
 
         self.plastic, self._floor = Plastic(), memory.share(model.sdf.floor)
         memory.keep(self.plastic.transmittance, self.plastic.reflectance)
@@ -83,6 +111,9 @@ class SupportShader:
 
     def plane(self) -> tuple[mi.Normal3f, mi.Float]:
         return mi.Normal3f(*(self._floor[axis] for axis in range(3))), self._floor[3]
+
+    def room_radiance(self, active: mi.Bool) -> mi.Color3f:
+        return mi.Color3f(*list(spread(self.leaf.array, 0, active, dr.width(active)))[4:7])
 
     def material(self, point: mi.Point3f, active: mi.Bool) -> tuple[Material, mi.Float]:
         flat = mi.Frame3f(self.plane()[0]).to_local(dr.detach(point)).xy
@@ -92,5 +123,4 @@ class SupportShader:
         alpha, matte, scale = roughness(rough), sigmoid(matte), dr.exp(log_scale)
         off_specular = colour_scale * decode_colour(mi.Color3f(*colour))
         diffuse = albedo_of(off_specular, 1 / scale, alpha, 0.0, matte) * scale
-        opacity = sigmoid(logit + dr.maximum(OPAQUE_LOGIT - LOGIT_SLOPE * distance, 0))
-        return Material(diffuse, mi.Color3f(1), alpha, mi.Float(0), matte), opacity
+        return Material(diffuse, mi.Color3f(1), alpha, mi.Float(0), matte), _opacity(logit, distance)

@@ -33,8 +33,9 @@ from iron_mi.training.stereo.anchors import Anchors
 
 # Learning rates
 LIGHT_RATES = LearningRates(power=4e-3, specular=5e-3, albedo_scale=5e-3, support=1e-2)
-CALIBRATION_RATES = LearningRates(exposure=2e-3, offset=1e-3, ambient=4e-4, pose=1e-4, response=8e-3, falloff=5e-3)
+CALIBRATION_RATES = LearningRates(exposure=2e-3, offset=1e-3, pose=1e-4, response=8e-3, falloff=5e-3)
 SUPPORT_RATE = 0.03, 0.005
+"""The room's too."""
 FULL_RATE_CELLS, COARSE_RATE_POWER = 64.0, 1.5
 """Coarser levels of the SDF reach far, and their jitter would swamp the detail. Their rate falls by this power."""
 MIN_OFFSET, OFFSET_TRIAL = 0.01, 0.25
@@ -67,6 +68,8 @@ TONED_OFFSET = 0.15
 and the curve's errors. Elsewhere so high an offset would blur silhouettes and hide metal."""
 NEAR_PAIRS, FAR_PAIRS = (1, 0.02), (8, 0.06)
 """In samples and in space, how far apart points are compared for their normals, and for their BRDF."""
+UNLIT_SMOOTHNESS = 4
+"""The factor on smoothness without a flash, whose shading would hold the normals."""
 CREASE = 0.05
 """A change of the normal beyond this counts linearly, so that real edges survive."""
 ANCHOR_STIFFNESS = 25
@@ -161,6 +164,7 @@ class SurfaceStage(Stage):
             soft_shadows=kind.tone_curve,
             shadow_gradients=kind.real_camera,  # or shadows would stand in for gaps that the shape lacks
             least_bounce_alpha=MIN_BOUNCE_ALPHA,
+            decorrelated=True,
             edge_inset=options.edge_inset,
         )
         return partial(integrator.render_tiles, options=in_fit)
@@ -236,7 +240,10 @@ class SurfaceStage(Stage):
         weights = Weights(
             ssim=options.ssim * mismatch**2,
             eikonal=options.eikonal * mismatch,
-            smoothness=options.smoothness * mismatch * max(mismatch, 1) ** 2,
+            smoothness=options.smoothness
+            * mismatch
+            * max(mismatch, 1) ** 2
+            * (1 if problem.flash_share else UNLIT_SMOOTHNESS),
             anchors=ANCHOR_STIFFNESS * mismatch**2,
             brdf_variation=0.35 * materials * mismatch,  # once more, since a close fit shows faint highlights
             albedo_range=0.1 * materials,
@@ -311,8 +318,10 @@ class SurfaceStage(Stage):
             held = progress < self.options.concavity_share and problem.rig.fixed_exposure
             rates += replace(
                 full, response=full.response * kind.tone_curve, exposure=full.exposure * (not held),
-                falloff=full.falloff * kind.real_camera,
+                falloff=full.falloff * kind.real_camera, room=between(SUPPORT_RATE, progress),
             )  # fmt: skip
+        if not problem.flash_share:  # only its shading shows the curve
+            rates = replace(rates, response=0.0)
         self.optimiser.step(rates)
         if progress > OFFSET_TRIAL and not kind.real_camera:
             offset = problem.model.lighting.flash_offset.data

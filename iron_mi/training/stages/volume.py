@@ -39,8 +39,8 @@ from iron_mi.training.stages.probes import (
 )
 
 # Learning rates
-SUPPORT_RATE, FILL_RATE = 0.04, 3e-3
-CALIBRATION_RATES = LearningRates(exposure=1e-2, offset=5e-4, ambient=4e-4, pose=8e-4, falloff=1e-2)
+SUPPORT_RATE, FILL_RATE, ROOM_RATE = 0.04, 3e-3, 0.02
+CALIBRATION_RATES = LearningRates(exposure=1e-2, offset=5e-4, pose=8e-4, falloff=1e-2)
 SHARPNESS_RATE = 10
 """Of the shape's, for a learned sharpness. NeuS takes the exponential of ten times its parameter."""
 WARM_UP, WARM_UP_FROM = 0.05, 0.01
@@ -273,5 +273,6 @@ class VolumeStage(Stage):
                 CALIBRATION_RATES * (progress > CALIBRATION_START),
                 exposure=CALIBRATION_RATES.exposure * (progress > WARM_UP and not rig.fixed_exposure),
                 falloff=CALIBRATION_RATES.falloff * kind.real_camera,
+                room=ROOM_RATE * bool(self.problem.flash_share),
             )
         self.optimiser.step(rates + self.options.light_rates)

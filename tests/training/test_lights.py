@@ -1,0 +1,39 @@
+import mitsuba as mi
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from iron_mi import Camera
+from iron_mi.integrators.room import turned
+from iron_mi.rendering import turntable
+from iron_mi.training.init.lights import which_fired
+from iron_mi.training.scene.rig import room_turns
+
+
+@pytest.mark.parametrize(
+    ("shares", "fired"),
+    [
+        ([0.01, 0.02, 0.02, 0.07], [0, 0, 0, 0]),
+        ([0.02, 0.05, 0.08, 0.21, 0.3], [0, 0, 0, 0, 0]),  # as a metal shows them
+        ([0.05, 0.25, 0.3, 0.32, 0.35], [1, 1, 1, 1, 1]),  # a torch beside a window
+        ([0.7, 0.03, 0.6, 0.8, 0.05], [1, 0, 1, 1, 0]),
+        ([0.02, 0.03, 0.01, 0.6], [0, 0, 0, 1]),
+    ],
+)
+def test_only_clear_groups_split_the_photographs(shares, fired):
+    assert which_fired(torch.tensor(shares)).tolist() == fired
+
+
+def test_the_room_stays_with_a_tripod_and_not_with_a_hand(variant):
+    cameras = turntable(np.zeros(3), 1, np.array([0.6, 0, 0.8]), 24, 64)
+    right = np.array([camera.camera_to_world[:3, 0] for camera in cameras])
+    in_room = np.array(
+        turned(*(mi.Vector3f(part.T.astype("f4", order="C")) for part in (right, room_turns(cameras))))
+    ).T
+    np.testing.assert_allclose(in_room, right[[0] * 24], atol=1e-3)
+
+    shakes = np.tile(np.eye(4), (24, 1, 1))
+    shakes[:, :3, :3] = Rotation.from_rotvec(np.random.default_rng(0).normal(0, 0.05, (24, 3))).as_matrix()
+    shaken = [Camera(64, 64, c.K, shake @ c.camera_to_world) for c, shake in zip(cameras, shakes, strict=True)]
+    assert not room_turns(shaken).any()
