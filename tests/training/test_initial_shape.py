@@ -13,7 +13,7 @@ from iron_mi.silhouettes.find import MIN_LIT
 from iron_mi.silhouettes.hull import Hull, distance_map, projection_of
 from iron_mi.silhouettes.voxels import Body
 from iron_mi.training.edits.csg import make_empty
-from iron_mi.training.edits.hull_restoration import keep_concavities
+from iron_mi.training.edits.hull_restoration import Evidence, keep_concavities
 from iron_mi.training.edits.redistance import redistance
 from iron_mi.training.edits.stereo_carving import seen_through
 from iron_mi.training.init.shape import fit_to_lattice, thin_cores
@@ -46,13 +46,23 @@ def ball(radius, centre=(0, 0, 0)):
     return lambda points: (points - points.new_tensor(centre)[:, None]).norm(dim=0) - radius
 
 
-def test_a_concavity_with_evidence_is_kept_and_one_without_is_filled_as_a_shallow_dent_is(variant):
+@pytest.mark.parametrize(
+    "evidence",
+    [
+        ([1, 0, 0.1, 0], [0, 0, 0, 0], [1, 1, 0, 0]),
+        ([0, 0, 0, 0], [1, 0, 0.3, 0], [0, 0, 0, 0]),
+        ([0, 0, 0, 0], [1, 1, 1, 1], [0, 0, 0.5, 0]),  # a metal's shading is what it mirrors
+    ],
+)
+def test_a_concavity_with_evidence_is_kept_and_one_without_is_filled_as_a_shallow_dent_is(variant, evidence):
     def explored(points):
         pits = torch.minimum(ball(0.2, (0, 0, 0.5))(points), ball(0.2, (0, 0, -0.5))(points))
         return torch.maximum(ball(0.492)(points), -pits)
 
     hull, floors = sample_field(ball(0.5), torch_device(), 128), np.array([[0, 0, 0.3], [0, 0, -0.3]]).repeat(2, 0)
-    kept = keep_concavities(hull, sample_field(explored, torch_device(), 128), floors, np.array([1, 0, 0.3, 0])).values
+    kept = keep_concavities(
+        hull, sample_field(explored, torch_device(), 128), floors, Evidence(*np.array(evidence))
+    ).values
     assert kept[64, 64, 64 + 23] > 0 > kept[64, 64, 64 - 23]
     assert kept[64, 32, 64] == hull.values[64, 32, 64]
 

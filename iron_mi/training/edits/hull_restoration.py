@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.ndimage import distance_transform_edt, label, maximum_filter
 from torch.nn.functional import interpolate
@@ -18,10 +20,20 @@ from iron_mi.training.stereo.views import TexturedViews
 
 MIN_DEPTH = 0.012
 """What stage 1 carves less deep into the hull is put back: a soft surface errs by half as much."""
-MIN_EVIDENCE = 0.25
-"""The share of a concavity's surface that its texture or its shading must place."""
+MIN_TEXTURED, MIN_SHADED = 0.1, 0.25
+"""The share of a concavity's surface that its texture, or else its shading, must place."""
+MAX_METAL = 0.1
+"""In a lit room, stage 1 dents a part with more metal than this, to mimic what that mirrors."""
 BLEND_CELLS = 2.8
 """Of `COARSE_CELLS`, how far from a concavity the hull takes over. Any less would leave lumps between the nodes."""
+
+
+class Evidence(NamedTuple):
+    """For each of some points, from 0 to 1."""
+
+    textured: np.ndarray
+    shaded: np.ndarray
+    metal: np.ndarray
 
 
 class HullRestoration(ShapeEdit):
@@ -33,17 +45,22 @@ class HullRestoration(ShapeEdit):
         points = scene.shape.unit_vertices
         sweep = sweep_surface(Proxy(scene.mitsuba), TexturedViews(problem, points), problem.footprint)
         shaded = in_chunks(problem.model.off_specular, points).amax(0) > problem.black
-        evidence = np.maximum(sweep.confidence, shaded.cpu().numpy())
+        metal = (
+            in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0] * problem.kind.ambient_light
+        )
+        evidence = Evidence(sweep.confidence, shaded.cpu().numpy(), metal.cpu().numpy())
         counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
         explored = sample_lattice(problem.model, len(hull.values) - 1)
-        kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], evidence[counted])
+        kept = keep_concavities(
+            hull, explored, sweep.mesh.vertices[counted], Evidence(*(part[counted] for part in evidence))
+        )
         sdf.grid.table.zero_()
         fit_to_lattice(sdf, kept)
         return True
 
 
-def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evidence: np.ndarray) -> Lattice:
-    """The hull, blended into `explored` at each concavity whose N×3 points have enough `evidence`, from 0 to 1.
+def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evidence: Evidence) -> Lattice:
+    """The hull, blended into `explored` at each concavity whose N×3 points have enough `evidence`.
 
     Where silhouettes touch an object they place it better than a soft surface can, and they keep its thin parts. And
     stage 1 dents a black, glossy part, to mimic what that mirrors.
@@ -52,7 +69,9 @@ def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evide
     coarse = (slice(None, None, step),) * 3
     concavity, count = label(((hull.values[coarse] < -MIN_DEPTH) & (explored.values[coarse] > 0)).cpu().numpy())
     nearest = maximum_filter(concavity, 3)[tuple(((points.T + 1) / (step * hull.spacing)).round().astype(int))]
-    emptied = (np.bincount(nearest, evidence - MIN_EVIDENCE, count + 1) > 0)[concavity] & (concavity > 0)
+    sizes = np.bincount(nearest, minlength=count + 1).clip(1)
+    textured, shaded, metal = (np.bincount(nearest, part, count + 1) / sizes for part in evidence)
+    emptied = ((textured > MIN_TEXTURED) | (shaded > MIN_SHADED) & (metal < MAX_METAL))[concavity] & (concavity > 0)
     if not emptied.any():
         return hull
     away = hull.values.new_tensor(distance_transform_edt(~emptied))
