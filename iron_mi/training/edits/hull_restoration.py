@@ -45,15 +45,11 @@ class HullRestoration(ShapeEdit):
         points = scene.shape.unit_vertices
         sweep = sweep_surface(Proxy(scene.mitsuba), TexturedViews(problem, points), problem.footprint)
         shaded = in_chunks(problem.model.off_specular, points).amax(0) > problem.black
-        metal = (
-            in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0] * problem.kind.ambient_light
-        )
-        evidence = Evidence(sweep.confidence, shaded.cpu().numpy(), metal.cpu().numpy())
+        metal = in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0]
         counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
         explored = sample_lattice(problem.model, len(hull.values) - 1)
-        kept = keep_concavities(
-            hull, explored, sweep.mesh.vertices[counted], Evidence(*(part[counted] for part in evidence))
-        )
+        parts = sweep.confidence, shaded.cpu().numpy(), metal.cpu().numpy() * problem.kind.ambient_light
+        kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], Evidence(*(p[counted] for p in parts)))
         sdf.grid.table.zero_()
         fit_to_lattice(sdf, kept)
         return True

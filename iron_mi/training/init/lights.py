@@ -52,7 +52,7 @@ class Lights(NamedTuple):
     """The logarithm of each trusted view's."""
 
 
-def transport(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
+def _transport(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
     """N×`DIRECTIONS`: the irradiance at 3×N points for a unit radiance from each direction."""
     directions = points.new_tensor(spread_directions(DIRECTIONS))
     cosines = (directions @ normals).T.relu()
@@ -63,7 +63,7 @@ def transport(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
     return (open_ + BOUNCED * (cosines - open_).mean(1, keepdim=True)) * (4 * math.pi / DIRECTIONS)
 
 
-def cells_towards(scene: TrainingScene) -> Tensor:
+def _cells_towards(scene: TrainingScene) -> Tensor:
     """V×`DIRECTIONS`: the cell of the map that lies in each direction, for each trusted view."""
     turns = scene.problem.rig.room_turn[scene.problem.trusted]
     directions = turns.new_tensor(spread_directions(DIRECTIONS))
@@ -76,7 +76,7 @@ def room_irradiance(scene: TrainingScene, points: Tensor, normals: Tensor) -> Te
     """V×N, under a flash of unit intensity."""
     problem = scene.problem
     room = problem.model.lighting.room if problem.support is None else problem.support.in_room(problem.model)
-    return room.mean(2).flatten()[cells_towards(scene)] @ transport(scene, points, normals).T
+    return room.mean(2).flatten()[_cells_towards(scene)] @ _transport(scene, points, normals).T
 
 
 def _points(scene: TrainingScene) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,7 +120,7 @@ class _Regression:
         self.usual_flash = seen.flash[:, ~on_support][self.known[:, ~on_support] > 0].mean()
         self.flash, self.transfer = seen.flash / self.usual_flash, transfer / math.pi
         self.on_object = ~on_support
-        self.basis, self.cells = problem.room_light.basis, cells_towards(scene)
+        self.basis, self.cells = problem.room_light.basis, _cells_towards(scene)
         self.cells = self.cells if problem.rig.room_turn.any() else self.cells[:1]
         self.partner, self.alike = _pairs(seen, on_support, epsilon)
         self.weights = transfer.new_zeros(sum(LOBES))
@@ -173,10 +173,8 @@ def estimate_lights(scene: TrainingScene) -> Lights | None:
     kept = seen.radiance[0].isfinite().sum(0) >= MIN_VIEWS
     if (kept & ~on_support).sum() < MIN_POINTS:
         return None
-    seen, transfer = (
-        Observations(*(part[..., kept] for part in seen)),
-        transport(scene, points[:, kept], normals[:, kept]),
-    )
+    seen = Observations(*(part[..., kept] for part in seen))
+    transfer = _transport(scene, points[:, kept], normals[:, kept])
     regression = _Regression(scene, seen, transfer, on_support[kept])
     regression.solve()
     shares = regression.logits.sigmoid()[:, 0]
@@ -205,6 +203,7 @@ def initialise_lights(scene: TrainingScene) -> None:
         # The regression takes gloss and bounced flash light for the room's, so the level that stage 1 found is kept.
         found.weights[0] += (learned / _level(problem)).log()
         problem.room_light.reset(found.weights, lighting)
+    problem.flash_share.fill_(found.share)
     rig.fired.fill_(float(found.fired.float().median()))
     rig.fired[trusted] = found.fired.float()
     if found.fired.any() and not found.fired.all():  # a camera that sets its own exposure makes up for the flash
