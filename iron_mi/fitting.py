@@ -211,7 +211,8 @@ class Job:
         views, held = self._split(capture)
         if folder.reconstruction.exists():
             result = Reconstruction(folder.reconstruction)
-            stage = align(result.model, capture, photographs, silhouettes, views, self.settings)
+            flash = [view.flash for view in result.notes.views]
+            stage = align(result.model, capture, photographs, silhouettes, views, self.settings, flash)
             stage.problem.trusted[[place for place, view in enumerate(result.notes.views) if view.left_out]] = False
             stage.problem.flash_share.fill_(result.notes.flash_share)
             errors = stage.view_errors()

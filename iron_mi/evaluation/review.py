@@ -122,7 +122,8 @@ def review(
         "fitted_ssim_object": _object_scores(findings.comparisons)[1],
     }
     if held:
-        aligned = align(problem.model, capture, photographs, silhouettes, held, settings, problem)
+        flash = [view.flash for view in result.notes.views]
+        aligned = align(problem.model, capture, photographs, silhouettes, held, settings, flash, problem)
         whole = [_compare(aligned, view, "", whole=True) for view in range(len(held))]
         findings.metrics["holdout_psnr_object"], findings.metrics["holdout_ssim_object"] = _object_scores(whole)
         findings.comparisons.append(_compare(aligned, 0, f"{capture.views[held[0]].name} (held out)"))

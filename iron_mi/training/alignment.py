@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from iron_mi.capture.model import Capture, Photographs
@@ -26,9 +26,12 @@ BACKGROUND_SPEED = 4
 
 def align(
     model: Model, capture: Capture, photographs: Photographs, silhouettes: Silhouettes, views: Sequence[int],
-    settings: Settings, fitted: Problem | None = None,
+    settings: Settings, flash: Collection[bool], fitted: Problem | None = None,
 ) -> SurfaceStage:  # fmt: skip
-    """A stage that renders `views`. The model does not change, and the surroundings start as `fitted` has them."""
+    """A stage that renders `views`. The model does not change, and the surroundings start as `fitted` has them.
+
+    `flash` says of the fitted views whether they had it. If they differ, each view takes what matches it better.
+    """
     problem = prepare(capture, photographs, silhouettes, views, settings, frozen=model)
     if fitted is not None:
         problem.background.shared.load_state_dict(fitted.background.shared.state_dict())
@@ -38,7 +41,8 @@ def align(
     scene, optimiser = TrainingScene(problem, options.proxy_resolution), Optimiser(problem)
     stage = SurfaceStage(scene, optimiser, replace(settings.descent, round_steps=1), options)
     stage.set_weights(1.0)
-    if model.lighting.has_room:
+    problem.rig.fired.fill_(any(flash) or not flash)
+    if any(flash) and not all(flash):
         lit = stage.view_errors().error
         problem.rig.fired.zero_()
         problem.rig.fired.copy_(lit < stage.view_errors().error)

@@ -153,13 +153,13 @@ class _Regression:
 
 
 def which_fired(shares: Tensor) -> Tensor:
-    """The views fall into two groups only if one clearly had the flash and the other had none."""
+    """Only a gap splits the views in two. Those into a concavity, which looks evenly lit, make a long tail."""
     ordered = shares.sort().values
     count = torch.arange(1, len(shares), device=shares.device)
     low = ordered.cumsum(0)[:-1] / count
     high = (ordered.sum() - low * count) / count.flip(0)
     split = (count * count.flip(0) * (high - low).square()).argmax()  # Otsu's threshold
-    if low[split] < high[split] / 3 and high[split] > 3 * MIN_SHARE:
+    if ordered[split] < MIN_SHARE < ordered[split + 1] - ordered[split]:
         return shares > ordered[split]
     return (shares.median() > MIN_SHARE).expand_as(shares)
 
