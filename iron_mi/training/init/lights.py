@@ -159,7 +159,7 @@ def which_fired(shares: Tensor) -> Tensor:
     low = ordered.cumsum(0)[:-1] / count
     high = (ordered.sum() - low * count) / count.flip(0)
     split = (count * count.flip(0) * (high - low).square()).argmax()  # Otsu's threshold
-    if ordered[split] < MIN_SHARE < ordered[split + 1] - ordered[split]:
+    if low[split] < MIN_SHARE and ordered[split + 1] - ordered[split] > 2 * MIN_SHARE:
         return shares > ordered[split]
     return (shares.median() > MIN_SHARE).expand_as(shares)
 
