@@ -21,7 +21,7 @@ from iron_mi.capture.geometry import project
 from iron_mi.capture.model import Lens, Setting
 from iron_mi.cli.main import main
 from iron_mi.fields.lattice import value_at
-from iron_mi.fields.room import cell_directions
+from iron_mi.fields.room import cell_directions, mean_over
 from iron_mi.pictures import to_srgb
 from iron_mi.progress import silent
 from iron_mi.rendering import turntable
@@ -190,6 +190,8 @@ def test_the_room_and_each_photographs_flash_are_found(variant, shrink, answers,
     assert mean / mean.norm() @ mean.new_tensor(LAMP) > np.cos(np.radians(15))
     # The lamp makes one side some six times brighter than the other.
     assert 0.5 < colour[ring @ LAMP > 0.5].mean() / colour[ring @ LAMP < 0].mean() < 2
+    hue = mean_over(result.model.lighting.room.detach(), directions.new_tensor([0, 1, 0]))
+    assert hue.max() < 1.25 * hue.min()  # the ball is five times as blue as it is red
     assert metrics["verdict"] == "good" and metrics["holdout_psnr_object"] > 25
     assert mi.Bitmap(str(tmp_path / "run/asset/room.exr")).width() == 256
 

@@ -148,6 +148,6 @@ class Problem(nn.Module):
             self.rig.fix_gauge()
         lighting.flash_offset[2] = 0  # along the axis it would trade against exposure and depth
         if self.room_light is not None:
-            if not self.flash_share:  # it would drift against the power
-                self.room_light.keep_level()
+            if not self.flash_share:  # it would drift against the albedo
+                self.room_light.keep_mean()
             self.room_light.write(lighting)

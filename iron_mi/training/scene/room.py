@@ -42,9 +42,11 @@ class RoomLight(nn.Module):
         self.write(lighting)
 
     @torch.no_grad()
-    def keep_level(self) -> None:
-        """Remove what it has gained where it was bright."""
-        self.change[0] -= (self.basis @ self.initial)[:, 0].softmax(0) @ (self.basis @ self.change)[:, 0]
+    def keep_mean(self) -> None:
+        """Remove the brightness and the hue that it has gained where it was bright."""
+        shares = (self.basis @ self.initial)[:, 0].softmax(0) @ self.basis
+        for weights in self.change, self.tint:
+            weights[0] -= shares[: len(weights)] @ weights
 
     def make_even(self, radiance: Tensor, lighting: Lighting) -> None:
         self.reset(nn.functional.pad(radiance.log().view(1), (0, sum(LOBES) - 1)), lighting)
