@@ -36,7 +36,7 @@ def test_names_stay_text_in_the_report():
     name = '<script>"&'
     page = report(name, Verdict("poor", name), [name, f"`{name}`"])
     assert "<script>" not in page
-    assert page.count("&lt;script&gt;&#34;&amp;") == 7
+    assert page.count("&lt;script&gt;&#34;&amp;") == 8
 
 
 @pytest.mark.parametrize("grade", ["good", "poor", "failed"])
