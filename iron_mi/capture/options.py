@@ -9,12 +9,13 @@ from typing import Literal
 
 from iron_mi.errors import InputError
 
-__all__ = ["DEFAULT_SEGMENTER", "MASKS_STAMP", "CaptureOptions", "MaskKind", "Orientation", "Transfer"]
+__all__ = ["DEFAULT_SEGMENTER", "MASKS_STAMP", "WORKING_PIXELS", "CaptureOptions", "MaskKind", "Orientation", "Transfer"]
 
 Transfer = Literal["auto", "srgb", "gamma2.2", "linear"]
 Orientation = Literal["auto", "stored", "upright"]
 MaskKind = Literal["auto", "outline", "inverted", "usable"]
 DEFAULT_SEGMENTER = "facebook/sam2.1-hiera-tiny"
+WORKING_PIXELS = 1024 * 1024
 MASKS_STAMP = "segmented.sha256"
 """Marks a folder of masks as a fit's own, and so as no part of the input."""
 

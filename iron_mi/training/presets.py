@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+from iron_mi.capture.options import WORKING_PIXELS
 from iron_mi.fields.config import FieldConfig
 from iron_mi.training.optim.optimiser import LearningRates
 from iron_mi.training.pace import Pace
@@ -28,6 +29,8 @@ class Settings:
     """Start from the visual hull, where the photographs show silhouettes, and keep to them."""
     reject_outliers: bool = True
     """Leave out photographs that disagree with the rest."""
+    max_pixels: int | None = WORKING_PIXELS
+    """The working size, unless the user gives one. None keeps the photographs' own resolution."""
     mesh_resolution: int = 384
     faces: int = 100_000
     texture_size: int = 2048
