@@ -148,6 +148,17 @@ class CameraFile:
 
 
 @dataclass(frozen=True)
+class Frame:
+    """The whole photograph that a picture is a window of."""
+
+    camera: Camera
+    box: np.ndarray
+    """2×2: the window's upper left and lower right corners, as shares of the width and height."""
+    border: np.ndarray
+    """N×3 linear colours along its edge."""
+
+
+@dataclass(frozen=True)
 class Photographs:
     """A capture's pictures at their working size, undistorted, end to end in one array."""
 
@@ -163,6 +174,12 @@ class Photographs:
     """Per view, whether it came with a silhouette of the object."""
     toned: bool = False
     """Whether all came through a camera's tone curve, beyond the transfer function that they state."""
+    from_camera: bool = False
+    """Whether the files say that a real camera took them."""
+    clipped: np.ndarray | None = None
+    """Uint8, N: a bit for each colour that was resampled from a clipped value, and so is only a lower bound."""
+    frames: tuple[Frame, ...] = ()
+    """One per view, if the pictures are windows."""
 
     def image(self, index: int) -> np.ndarray:
         """One view as H×W×4, without a copy."""

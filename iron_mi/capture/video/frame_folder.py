@@ -33,7 +33,7 @@ _PNG_HEADER_BYTES = 33
 
 
 def extract_frames(
-    videos: Sequence[Path], max_pixels: int, workspace: Path | None, feedback: Feedback
+    videos: Sequence[Path], max_pixels: int | None, workspace: Path | None, feedback: Feedback
 ) -> dict[Path, list[Path]]:
     """Each video's frames in `workspace`/frames, which is reused if it came from the same videos in the same order."""
     for video in videos:
@@ -41,7 +41,7 @@ def extract_frames(
     if workspace is None:  # the pixels are read after this returns
         workspace = Path(tempfile.mkdtemp(prefix="iron-mi-"))
         atexit.register(shutil.rmtree, workspace, ignore_errors=True)
-    pixels = max(max_pixels, _KEPT_PIXELS)
+    pixels = max(max_pixels or 0, _KEPT_PIXELS)
     wanted = " ".join([*map(_digest, videos), str(pixels)]).encode()
     stamp = workspace / "frames" / VIDEO_STAMP
     prefixes = {video: f"clip{number}_" if videos[1:] else "frame_" for number, video in enumerate(videos, 1)}
