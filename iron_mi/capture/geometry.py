@@ -20,6 +20,7 @@ __all__ = [
     "project",
     "spread_directions",
     "up_direction",
+    "up_in_view",
 ]
 
 # Per EXIF orientation, the viewer's "down" in the axes of the stored pixels.
@@ -88,7 +89,13 @@ def focus_point(cameras: Sequence[Camera]) -> np.ndarray | None:
 
 def up_direction(capture: Capture) -> np.ndarray:
     """The world's unit up vector: the support's normal, or else what the cameras say."""
-    return capture.support.normal if capture.support else level_up(capture.views)
+    return capture.support.normal if capture.support else level_up([v for v in capture.views if not v.placing])
+
+
+def up_in_view(capture: Capture) -> np.ndarray:
+    """V×3: `up_direction` as it was when each photograph was taken."""
+    ups = up_direction(capture) @ np.array([placing.turn for placing in capture.placings])
+    return ups[[view.placing for view in capture.views]]
 
 
 def level_up(views: Sequence[View]) -> np.ndarray:

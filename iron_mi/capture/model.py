@@ -69,6 +69,8 @@ class View:
     """What white means in `mask`; or, without one, in the photograph's alpha channel."""
     exposure: float | None = None
     """Time in seconds × ISO / f-number², from EXIF; None if one of the three is not stated."""
+    placing: int = 0
+    """Which of `Capture.placings` it shows."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,15 @@ class Plane:
     normal: np.ndarray
     """A unit vector."""
     height: float
+
+
+@dataclass(frozen=True)
+class Placing:
+    """One of the ways that the object lay. The frame is the object's, so it is the surroundings that have moved."""
+
+    support: Plane | None
+    turn: np.ndarray
+    """3×3, from the object's frame to the room's, which is that of the first placing."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +122,12 @@ class Capture:
     """N×3 corners of a convex shape that roughly holds the object, its plain parts too."""
     origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     """Add this to a position to get the camera file's. It is zero unless that file is georeferenced."""
+    later_placings: tuple[Placing, ...] = ()
+    """If the object was moved between photographs."""
+
+    @property
+    def placings(self) -> tuple[Placing, ...]:
+        return Placing(self.support, np.eye(3)), *self.later_placings
 
 
 @dataclass(frozen=True)
@@ -121,6 +138,7 @@ class Setting:
     support: Plane | None
     points: np.ndarray | None
     """The structure-from-motion points, without the strays round the object."""
+    later_placings: tuple[Placing, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,7 @@ def read_capture(
         support=setting.support if setting else None,
         hull=setting.hull if setting else None,
         origin=origin,
+        later_placings=setting.later_placings if setting else (),
     )
 
 
