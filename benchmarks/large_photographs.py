@@ -1,6 +1,6 @@
-"""Time and peak memory of reading many 24-megapixel JPEGs.
+"""Time and memory of reading many 24-megapixel JPEGs as a fit does: whole, and then the windows round the object.
 
-python benchmarks/large_photographs.py [--count 300]
+python benchmarks/large_photographs.py [--count 100] [--share 0.15]
 """
 
 import os
@@ -8,22 +8,32 @@ import resource
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import tyro
-from PIL import Image
+from PIL import Image, ImageDraw
 
-from iron_mi.capture import Camera, CaptureOptions, View, load_photographs, read_capture, write_iron_layout
+from iron_mi.capture import Camera, CaptureOptions, View, read_capture, write_iron_layout
+from iron_mi.capture.options import WORKING_PIXELS
+from iron_mi.progress import reporting
+from iron_mi.runs.folder import RunFolder
+from iron_mi.runs.reading import Reading
+from iron_mi.silhouettes.find import find_silhouettes
 
 WIDTH, HEIGHT = 6000, 4000
 
 
-def write_capture(folder: Path, count: int) -> None:
-    """A ring of cameras that all show one grainy picture; hard links keep the disk use small."""
+def write_capture(folder: Path, count: int, share: float) -> None:
+    """A ring of cameras that all show one grainy ball in a black room; hard links keep the disk use small."""
     (folder / "image").mkdir()
     grain = np.random.default_rng(0).integers(40, 200, (HEIGHT // 8, WIDTH // 8, 3), dtype=np.uint8)
-    Image.fromarray(grain).resize((WIDTH, HEIGHT)).save(folder / "picture", "JPEG", quality=92)
+    picture, room = Image.fromarray(grain).resize((WIDTH, HEIGHT)), Image.new("1", (WIDTH, HEIGHT), 1)
+    ImageDraw.Draw(room).circle((WIDTH / 2, HEIGHT / 2), np.sqrt(share * WIDTH * HEIGHT / np.pi), 0)
+    picture.paste(0, mask=room)
+    picture.save(folder / "picture", "JPEG", quality=92)
     K = np.array([[7000, 0, WIDTH / 2], [0, 7000, HEIGHT / 2], [0, 0, 1]])
     views = []
     for index, angle in enumerate(np.linspace(0, 2 * np.pi, count, endpoint=False)):
@@ -34,17 +44,34 @@ def write_capture(folder: Path, count: int) -> None:
     write_iron_layout(folder, views)
 
 
-def main(count: int = 300) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        write_capture(Path(folder), count)
-        start = time.perf_counter()
-        photographs = load_photographs(read_capture(folder), CaptureOptions())
-        seconds = time.perf_counter() - start
-    usage = resource.getrusage(resource.RUSAGE_SELF)
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    camera = photographs.cameras[0]
-    print(f"{count} photographs of {WIDTH}×{HEIGHT}, reduced to {camera.width}×{camera.height}")
-    print(f"{seconds:.0f} s, {usage.ru_utime + usage.ru_stime:.0f} s of CPU, peak memory {peak / 1e9:.2f} GB")
+@contextmanager
+def measured(step: str) -> Iterator[None]:
+    start, cpu = time.perf_counter(), time.process_time()
+    yield
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+    print(f"{step}: {seconds:.0f} s, {cpu:.0f} s of CPU, peak memory so far {peak / 1e9:.2f} GB")
+
+
+def main(count: int = 100, share: float = 0.15) -> None:
+    """`share` is how much of each photograph the object fills."""
+    print(f"{count} photographs of {WIDTH}×{HEIGHT}, {share:.0%} of each the object's")
+    with tempfile.TemporaryDirectory() as name, reporting() as report:
+        folder, options, views = Path(name), CaptureOptions(), range(count)
+        write_capture(folder, count, share)
+        capture = read_capture(folder)
+        with measured("Whole photographs"):
+            reading = Reading(capture, options, WORKING_PIXELS, may_crop=True)
+        with measured("Finding the windows"):
+            found = find_silhouettes(capture, reading.whole, views, options, folder / "masks", report)
+            reading.frame(RunFolder(folder, overwrite=True), capture, found, views, report)
+            del found
+        for step, max_pixels in ("Windows at the working size", WORKING_PIXELS), ("At their own resolution", None):
+            with measured(step):
+                photographs = reading.load(max_pixels)[0]
+            camera, scale = photographs.cameras[0], photographs.cameras[0].K[0, 0] / capture.views[0].camera.K[0, 0]
+            print(f"  {camera.width}×{camera.height}, a scale of {scale:.2f}; {photographs.pixels.nbytes / 1e9:.2f} GB")
+            del photographs
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import time
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from iron_mi.backend import activate, serial_drjit, serial_torch, torch_device
 from iron_mi.capture import Capture, CaptureOptions, Photographs
 from iron_mi.capture.inputs import Inputs, as_paths
 from iron_mi.capture.options import DEFAULT_SEGMENTER
+from iron_mi.capture.pictures.frames import in_frame_of
 from iron_mi.errors import FitError, InputError
 from iron_mi.evaluation.review import Findings, review
 from iron_mi.evaluation.scores import evaluate
@@ -32,6 +34,7 @@ from iron_mi.runs.checkpoint import CheckpointFile
 from iron_mi.runs.folder import RunFolder, locked
 from iron_mi.runs.identity import digest, input_identity
 from iron_mi.runs.preview import preview
+from iron_mi.runs.reading import Reading
 from iron_mi.runs.thumbnails import write_thumbnails
 from iron_mi.silhouettes.find import find_silhouettes
 from iron_mi.silhouettes.model import Silhouettes
@@ -144,17 +147,21 @@ class Job:
                 folder,
                 captures.read_capture(source, self.options, workspace=output, log=self.report, progress=self.report),
             )
-            photographs = captures.load_photographs(capture, self.options)
-            captures.check_fit_ready(capture, photographs)
-            warnings = captures.diagnose(capture, photographs)
+            earlier, max_pixels = folder.earlier(), self.options.max_pixels or self.settings.max_pixels
+            may_crop = self.settings.silhouettes and (earlier is None or earlier.boxes is not None)
+            reading = Reading(capture, self.options, max_pixels, may_crop)
+            captures.check_fit_ready(capture, reading.whole)
+            warnings = captures.diagnose(capture, reading.whole)
             if self.keep_support and capture.support is None:
                 warnings.append("There is no support to keep: none was found under the object.")
             for warning in warnings:
                 self.report(f"Warning: {warning}")
-            if caveat := folder.begin(self._identity(capture, photographs)):
+            identity = self._identity(capture, reading.whole) | {"max_pixels": max_pixels if reading.crops else None}
+            if caveat := folder.begin(identity):
                 self.report(f"Warning: {caveat}")
-            write_thumbnails(folder.thumbnails, capture, photographs)
-            capture, silhouettes = self._find_silhouettes(folder, capture, photographs)
+            write_thumbnails(folder.thumbnails, capture, reading.whole)
+            capture = self._find_object(folder, capture, reading)
+            photographs, silhouettes = reading.load(max_pixels)
 
             with serial_torch(self.settings.fields.kind == "grid"):
                 findings = self._reconstruct(folder, capture, photographs, silhouettes, warnings)
@@ -188,21 +195,20 @@ class Job:
         held = list(everything[::holdout]) if holdout else []
         return [index for index in everything if index not in held], held
 
-    def _find_silhouettes(
-        self, folder: RunFolder, capture: Capture, photographs: Photographs
-    ) -> tuple[Capture, Silhouettes]:
-        """With the capture in the bounds that they give, unless those are the user's or an unfinished fit's."""
+    def _find_object(self, folder: RunFolder, capture: Capture, reading: Reading) -> Capture:
+        """The capture in the bounds that its silhouettes give, unless those are the user's or an unfinished fit's."""
         if not self.settings.silhouettes:
-            return capture, Silhouettes()
+            return capture
         views, _ = self._split(capture)
-        found = find_silhouettes(capture, photographs, views, self.options, folder.masks, self.report)
+        found = find_silhouettes(capture, reading.whole, views, self.options, folder.masks, self.report)
         folder.silhouettes.unlink(missing_ok=True)
-        write_overview(folder.silhouettes, capture, photographs, found, views)
+        write_overview(folder.silhouettes, capture, reading.whole, found, views)
         if found.bounds and not folder.is_resumed and self.options.centre is None and self.options.radius is None:
             radius = max(found.bounds.radius, capture.radius * self.keep_support)  # which needs room round the foot
             capture = replace(capture, centre=found.bounds.centre, radius=radius, bounds_from="the silhouettes")
-            folder.record_bounds(_bounds_of(capture))
-        return capture, found
+            folder.note(bounds=_bounds_of(capture))
+        reading.frame(folder, capture, found, views, self.report)
+        return capture
 
     def _reconstruct(
         self, folder: RunFolder, capture: Capture, photographs: Photographs, silhouettes: Silhouettes,
@@ -295,7 +301,8 @@ class Job:
 
     def _notes(self, capture: Capture, trainer: Trainer, errors: ViewErrors) -> Notes:
         problem, settings, position = trainer.problem, self.settings, trainer.position
-        names, cameras = [capture.views[index].name for index in problem.pixels.views], problem.rig.refined()
+        names, refined = [capture.views[index].name for index in problem.pixels.views], problem.rig.refined()
+        cameras = list(map(partial(in_frame_of, problem.pixels.photographs), problem.pixels.views, refined))
         columns = problem.rig.gains().T, errors.error, errors.uncovered, ~problem.trusted, problem.rig.fired > 0
         views = tuple(map(FittedView, names, cameras, *(column.tolist() for column in columns)))
         sizes = settings.surface.max_depth, settings.mesh_resolution, settings.faces, settings.texture_size

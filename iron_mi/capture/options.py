@@ -9,7 +9,15 @@ from typing import Literal
 
 from iron_mi.errors import InputError
 
-__all__ = ["DEFAULT_SEGMENTER", "MASKS_STAMP", "WORKING_PIXELS", "CaptureOptions", "MaskKind", "Orientation", "Transfer"]
+__all__ = [
+    "DEFAULT_SEGMENTER",
+    "MASKS_STAMP",
+    "WORKING_PIXELS",
+    "CaptureOptions",
+    "MaskKind",
+    "Orientation",
+    "Transfer",
+]
 
 Transfer = Literal["auto", "srgb", "gamma2.2", "linear"]
 Orientation = Literal["auto", "stored", "upright"]
@@ -35,8 +43,9 @@ class CaptureOptions:
     """Folder of masks named as the photographs, white on the object. Default: mask/ or masks/."""
     images: Path | None = None
     """Folder of the photographs, when they are not beside the camera file."""
-    max_pixels: int = 1024 * 1024
-    """Working size: a photograph with more pixels than this is reduced as it is read."""
+    max_pixels: int | None = None
+    """Working size: a photograph's window round the object is reduced if it has more pixels than this.
+    Default: 1048576."""
     orientation: Orientation = "auto"
     """Whether the cameras describe the pixels as stored, or turned upright by their EXIF tag."""
     mask_kind: MaskKind = "auto"
@@ -58,7 +67,7 @@ class CaptureOptions:
             raise InputError("--radius", f"{self.radius} is not a length", "Give a positive number.")
         if self.size is not None and not 1e-6 <= self.size <= 1e6:
             raise InputError("--size", f"{self.size} is not a length", "Give the longest side in metres, such as 0.3.")
-        if self.max_pixels < 256:
+        if self.max_pixels is not None and self.max_pixels < 256:
             raise InputError(
                 "--max-pixels", f"{self.max_pixels} is too few", "Give a count of pixels, such as 1000000."
             )

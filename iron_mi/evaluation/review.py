@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -31,8 +31,9 @@ from iron_mi.training.shortfall import want_of_steps
 from iron_mi.training.stages.surface import SurfaceStage
 
 SHOWN_SIDE = 448
-SIDE_STEP = 64
-"""Held-out views are rendered in multiples of this, since each size compiles its own kernels."""
+SIDE_STEP, MAX_TILE = 64, 512
+"""Held-out views are rendered in tiles: multiples of the first, since each size compiles its own kernels, and no
+larger than the second, for memory."""
 TURNTABLE_FRAMES, TURNTABLE_SIDE, TURNTABLE_CELLS = 4, 256, 160
 GENERIC_NAMES = {"train", "photos", "images", "image", "capture", "sparse", "0"}
 
@@ -124,7 +125,7 @@ def review(
     if held:
         flash = [view.flash for view in result.notes.views]
         aligned = align(problem.model, capture, photographs, silhouettes, held, settings, flash, problem)
-        whole = [_compare(aligned, view, "", whole=True) for view in range(len(held))]
+        whole = (_compare(aligned, view, "", whole=True) for view in range(len(held)))
         findings.metrics["holdout_psnr_object"], findings.metrics["holdout_ssim_object"] = _object_scores(whole)
         findings.comparisons.append(_compare(aligned, 0, f"{capture.views[held[0]].name} (held out)"))
     renderer = Renderer(result.shape(resolution=TURNTABLE_CELLS, material_resolution=TURNTABLE_CELLS), result.up)
@@ -141,20 +142,25 @@ def _compare(stage: SurfaceStage, view: int, name: str, whole: bool = False) -> 
     image = projection[:, :3] @ scene.shape.unit_vertices[:, ::16] + projection[:, 3:]
     low, high = torch.minimum(((image[:2] / image[2] + 1) * size / 2).clamp(min=0), size).aminmax(dim=1)
     span = int((high - low).max()) + 16
+    across = -(-span // MAX_TILE) if whole else 1
     if whole:
-        side = -(-span // SIDE_STEP) * SIDE_STEP
+        side = -(-span // (across * SIDE_STEP)) * SIDE_STEP
         tiling = Tiling.filtered(side, stage.options.pixel_filter, scene.memory, size.device)
     else:
         tiling = Tiling(SHOWN_SIDE, stride=-(-span // SHOWN_SIDE))
     renderer = stage.new_renderer(aovs="" if whole else "normal,diffuse,roughness,metallic")
-    batch = scene.render_detached(renderer, tiling, size.new_tensor([view]), ((low + high) // 2).long()[:, None])
-    valid, silhouette = mi.Float(batch.targets.valid), batch.targets.silhouette
-    rows = to_torch(
-        [*(batch.targets.colour * valid), *(batch.colour * valid), batch.opacity * valid, silhouette, *batch.aovs]
-    )
-    planes = rows.T.view(tiling.pixels, tiling.pixels, -1).cpu().numpy()
+    first = ((low + high) // 2).long() - (across - 1) * tiling.pixels // 2
+
+    def tile(row: int, column: int) -> np.ndarray:
+        centre = first + tiling.pixels * first.new_tensor([column, row])
+        batch = scene.render_detached(renderer, tiling, size.new_tensor([view]), centre[:, None])
+        valid, silhouette = mi.Float(batch.targets.valid), batch.targets.silhouette
+        rows = [*(batch.targets.colour * valid), *(batch.colour * valid), batch.opacity * valid, silhouette]
+        return to_torch(rows + batch.aovs).T.view(tiling.pixels, tiling.pixels, -1).cpu().numpy()
+
+    planes = np.vstack([np.hstack([tile(row, column) for column in range(across)]) for row in range(across)])
     margin = max(tiling.pixels - span // tiling.stride, 0) // 2 * (not whole)
-    planes = planes[margin : tiling.pixels - margin, margin : tiling.pixels - margin]
+    planes = planes[margin : len(planes) - margin, margin : len(planes) - margin]
     photograph, render, opacity, certain, normal, diffuse, alpha, metallic = np.split(
         planes, [3, 6, 7, 8, 11, 14, 15], -1
     )
@@ -173,7 +179,7 @@ def _compare(stage: SurfaceStage, view: int, name: str, whole: bool = False) -> 
     )
 
 
-def _object_scores(comparisons: list[Comparison]) -> tuple[float, float]:
+def _object_scores(comparisons: Iterable[Comparison]) -> tuple[float, float]:
     """Means over the views in which the object shows; zeros if it shows in none."""
     scores = [
         (psnr(c.photograph, c.render, c.on_object), ssim(c.photograph, c.render, c.on_object))

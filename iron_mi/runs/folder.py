@@ -42,6 +42,8 @@ class Earlier(NamedTuple):
     centre: np.ndarray
     radius: float
     fields: FieldConfig
+    boxes: np.ndarray | None
+    """V×2×2: its windows, as `Frame.box`. None if it uses whole photographs."""
 
 
 class RunFolder:
@@ -84,9 +86,10 @@ class RunFolder:
         try:
             *centre, radius = np.array(self._stored["bounds"], float).reshape(4)
             fields = config_from_json(self._stored["settings"]["fields"])
+            boxes = np.array(stored, float).reshape(-1, 2, 2) if (stored := self._stored.get("windows")) else None
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(self.record, f"it cannot be read ({error})", _AFRESH) from error
-        return Earlier(np.array(centre), float(radius), fields)
+        return Earlier(np.array(centre), float(radius), fields, boxes)
 
     def begin(self, identity: dict[str, Any]) -> str | None:
         """Check that what is here came from the same `identity`, or clear it if told to overwrite.
@@ -108,14 +111,15 @@ class RunFolder:
                     shutil.rmtree(product)
                 else:
                     product.unlink(missing_ok=True)
-        self._stored = identity
-        write_atomically(self.record, json.dumps(identity, indent=1))
+        self._stored = self._stored if self.is_resumed else {}
+        self.note(**identity)
         return warning
 
-    def record_bounds(self, bounds: list[float]) -> None:
-        self._stored["bounds"] = bounds
+    def note(self, **entries: Any) -> None:
+        """Add to the record."""
+        self._stored |= entries
         write_atomically(self.record, json.dumps(self._stored, indent=1))
 
     def finish(self) -> None:
-        write_atomically(self.record, json.dumps(self._stored | {"finished": True}, indent=1))
+        self.note(finished=True)
         self.checkpoint.unlink(missing_ok=True)

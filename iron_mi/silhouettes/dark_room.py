@@ -130,7 +130,10 @@ def object_brightness(photographs: Photographs, views: Sequence[int]) -> float:
 
 
 class DarkRoom:
-    def __init__(self, photographs: Photographs, views: Sequence[int], brightness: float) -> None:
+    def __init__(
+        self, photographs: Photographs, views: Sequence[int], brightness: float, is_dark: bool | None = None
+    ) -> None:
+        """Whole photographs show whether the room is dark. Windows of them must be told."""
         self.photographs, self.brightness = photographs, brightness
         bare = [index for index in views if not photographs.masked[index]]
         backdrops = in_threads(
@@ -140,7 +143,8 @@ class DarkRoom:
             [(r.coefficients[0], *r[1:]) for r in backdrops] or [(0, 0, 0)], 0
         ).tolist()
         """`noise` is the standard deviation of a dark pixel, linear."""
-        self.is_dark = level + DEVIATIONS * self.smooth_noise < MAX_BACKGROUND * brightness
+        seems_dark = level + DEVIATIONS * self.smooth_noise < MAX_BACKGROUND * brightness
+        self.is_dark = seems_dark if is_dark is None else is_dark
 
     def silhouette(self, index: int) -> Silhouette | None:
         """From the photograph's mask if it has one. None if it has none and the room is not dark."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -61,7 +61,7 @@ def find_silhouettes(
     if source == "masks" and capture.support is not None:
         return _estimated(source, _taken_masks(photographs), room)
     if source in ("masks", "dark room"):
-        return Silhouettes(source, room.silhouette, noise=room.noise)
+        return _measured(source, room)
     if source == "none":
         return Silhouettes()
     spread = spread_views(capture, views)
@@ -80,7 +80,7 @@ def find_silhouettes(
         cause = f"The segmentation model {options.segmenter} cannot be downloaded ({error})"
     report(f"Warning: {cause}. Going on with rougher silhouettes, from the colours.")
     if room.is_dark and capture.support is None:
-        return Silhouettes("dark room", room.silhouette, noise=room.noise)
+        return _measured("dark room", room)
     return _bounded("colours", rough_masks(capture, photographs, spread, options), capture, room)
 
 
@@ -103,13 +103,20 @@ def click_of(capture: Capture, photographs: Photographs, options: CaptureOptions
     return Click(names.index(wanted), places[int(y / height * places.shape[0]), int(x / width * places.shape[1])] + 0.5)
 
 
-def _taken_masks(photographs: Photographs) -> Masks:
-    masks = {}
-    for view in np.flatnonzero(photographs.masked).tolist():
+def drop_masks(photographs: Photographs, views: Iterable[int]) -> None:
+    for view in views:
         alpha = photographs.image(view)[..., 3]
-        masks[view], photographs.masked[view] = alpha > 0.5, False
-        alpha[alpha >= 0] = 1
+        alpha[alpha >= 0], photographs.masked[view] = 1, False
+
+
+def _taken_masks(photographs: Photographs) -> Masks:
+    masks = {view: photographs.image(view)[..., 3] > 0.5 for view in np.flatnonzero(photographs.masked).tolist()}
+    drop_masks(photographs, masks)
     return masks
+
+
+def _measured(source: Source, room: DarkRoom) -> Silhouettes:
+    return Silhouettes(source, room.silhouette, noise=room.noise, is_dark=room.is_dark)
 
 
 def _estimated(source: Source, masks: Masks, room: DarkRoom) -> Silhouettes:

@@ -40,3 +40,5 @@ class Silhouettes:
     """The standard deviation of a dark pixel, linear, where that could be measured."""
     bounds: Sphere | None = None
     """Round the solid that estimated ones agree on."""
+    is_dark: bool = False
+    """Whether the room is so dark that what is lit stands out."""

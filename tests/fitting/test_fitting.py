@@ -20,6 +20,7 @@ from safetensors.torch import load_file, save_file
 import iron_mi
 from iron_mi import fitting
 from iron_mi.capture import View, write_iron_layout
+from iron_mi.evaluation import review
 from iron_mi.kernels.memory import plain
 from iron_mi.plugins import plastic
 from iron_mi.rendering import Renderer
@@ -294,6 +295,18 @@ def test_the_proxy_is_renewed_less_often_as_the_shape_comes_to_rest(variant, bag
     for progress, turn in itertools.product((0.0, 1.0), range(1, 13)):
         stage._update_surface(turn, progress)
     assert renewed.count(0) == 12 > 2 * renewed.count(1) > 0
+
+
+def test_a_held_out_view_is_the_same_in_tiles(variant, bagel, brief, monkeypatch):
+    stage = stage_of(trainer.SurfaceStage, bagel, PRESETS["default"])
+    stage.follow_surface()
+    monkeypatch.setattr(review, "SIDE_STEP", 96)
+    whole = review._compare(stage, 3, "", whole=True)
+    monkeypatch.setattr(review, "SIDE_STEP", 48)
+    monkeypatch.setattr(review, "MAX_TILE", 48)
+    tiled = review._compare(stage, 3, "", whole=True)
+    np.testing.assert_array_equal(tiled.photograph, whole.photograph)
+    assert whole.on_object.any() and (tiled.on_object != whole.on_object).mean() < 1e-3
 
 
 def test_a_stock_render_of_another_scene_bakes_next_to_nothing_of_a_fit(variant, bagel):

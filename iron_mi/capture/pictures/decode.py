@@ -81,7 +81,7 @@ def read_header(path: Path) -> Header:
 
 
 def decode(path: Path, header: Header, reduction: float = 1.0) -> Picture:
-    """All the pixels; or fewer, where that is quicker and they will be reduced by `reduction` anyway."""
+    """All the pixels; or, where that is quicker, a picture that is up to `reduction` times smaller each way."""
     with _damage_as_input_error(path):
         picture = _decode_jpeg(path, reduction) if header.format == "jpeg" else _DECODERS[header.format](path)
         if picture.samples.ndim != 3 or picture.samples.shape[2] > 4:
@@ -146,8 +146,7 @@ def _pillow_header(path: Path, kind: str) -> Header:
 
 def _decode_jpeg(path: Path, reduction: float) -> Picture:
     with _open(path, "jpeg") as image:
-        # The decoder averages encoded values, so the last factor of two is left for linear light.
-        wanted = [max(1, int(2 * side / reduction)) for side in image.size]
+        wanted = [max(1, int(side / reduction)) for side in image.size]
         draft = image.draft(None, tuple(wanted))
         samples = np.asarray(image if image.mode in ("L", "RGB") else image.convert("RGB"))
         return Picture(np.atleast_3d(samples), image.info.get("icc_profile"), extent=draft and draft[1][2:], lossy=True)

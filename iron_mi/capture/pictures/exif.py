@@ -8,7 +8,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-__all__ = ["Tags", "container_tags", "exposure", "flatten", "focal_pixels", "is_adobe_rgb", "lens_key"]
+__all__ = [
+    "Tags",
+    "container_tags",
+    "exposure",
+    "flatten",
+    "focal_pixels",
+    "is_adobe_rgb",
+    "lens_key",
+    "names_a_camera",
+]
 
 Tags = dict[int, Any]
 
@@ -93,6 +102,12 @@ def lens_key(tags: Tags) -> list[Any]:
     return [tags.get(tag) for tag in (_MAKE, _MODEL, LENS_MODEL)] + [
         _positive(tags, t) for t in (FOCAL_MM, _FOCAL_35MM)
     ]
+
+
+def names_a_camera(tags: Tags) -> bool:
+    """Or any part of an exposure. Renderers write neither."""
+    named = any(str(tags.get(tag) or "").strip("\0 ") for tag in (_MAKE, _MODEL))
+    return named or any(_positive(tags, tag) for tag in (TIME, F_NUMBER, ISO))
 
 
 def is_adobe_rgb(tags: Tags) -> bool:

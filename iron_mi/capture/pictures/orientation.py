@@ -13,7 +13,15 @@ from iron_mi.capture.options import Orientation
 from iron_mi.capture.pictures.decode import Header
 from iron_mi.errors import InputError
 
-__all__ = ["fit_to_photographs", "other_shape", "same_shape", "turn_back", "turn_upright", "upright_size"]
+__all__ = [
+    "box_as_stored",
+    "fit_to_photographs",
+    "other_shape",
+    "same_shape",
+    "turn_back",
+    "turn_upright",
+    "upright_size",
+]
 
 # Per EXIF orientation: whether to mirror left-right, and how many clockwise quarter turns follow.
 _STEPS = {1: (0, 0), 2: (1, 0), 3: (0, 2), 4: (1, 2), 5: (1, 3), 6: (0, 1), 7: (1, 1), 8: (0, 3)}
@@ -27,6 +35,16 @@ def turn_upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
 
 def turn_back(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return turn_upright(pixels, {6: 8, 8: 6}.get(orientation, orientation))  # the others undo themselves
+
+
+def box_as_stored(
+    size: tuple[int, int], box: tuple[int, int, int, int], orientation: int
+) -> tuple[tuple[int, int], tuple[int, int, int, int]]:
+    """`turn_back` for a picture's width and height, and for the left, top, right and bottom of a box in it."""
+    (width, height), (left, top, right, bottom), (mirrored, turns) = size, box, _STEPS[orientation]
+    for _ in range(turns):
+        width, height, left, top, right, bottom = height, width, top, width - right, bottom, width - left
+    return (width, height), (width - right, top, width - left, bottom) if mirrored else (left, top, right, bottom)
 
 
 def upright_size(header: Header) -> tuple[int, int]:

@@ -4,66 +4,76 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from iron_mi.capture import limits
-from iron_mi.capture.model import Camera, Capture, Lens, Photographs, View
-from iron_mi.capture.options import CaptureOptions, Transfer
-from iron_mi.capture.pictures.colour import Decoding
-from iron_mi.capture.pictures.decode import decode, read_header
-from iron_mi.capture.pictures.lens import LEFT_OUT, Undistortion, distorted_grids
-from iron_mi.capture.pictures.orientation import other_shape, same_shape, turn_back, turn_upright, upright_size
-from iron_mi.capture.pictures.planes import alpha_of, mask_of, resize
+from iron_mi.capture.model import Camera, Capture, Photographs, View
+from iron_mi.capture.options import WORKING_PIXELS, CaptureOptions, Transfer
+from iron_mi.capture.pictures.lens import Undistortion, distorted_grids
+from iron_mi.capture.pictures.picture import LinearPicture, read_window
+from iron_mi.capture.pictures.window import Window
 from iron_mi.capture.threads import in_threads
 from iron_mi.errors import InputError
 
-__all__ = ["LinearPicture", "load_photographs", "load_picture", "working_camera"]
+__all__ = ["load_photographs", "load_picture", "load_windows", "whole_windows", "working_camera"]
 
 _LARGEST_HALF = float(np.finfo(np.float16).max)
-
-
-class LinearPicture(NamedTuple):
-    pixels: np.ndarray
-    """Float32, H×W×4: linear RGB and the mask."""
-    white: float
-    masked: bool
-    toned: bool
+_LENS_MARGIN = 4
+"""Pixels that are read round a distorted window: two for the filter, and two for its edge's bend."""
 
 
 def load_photographs(capture: Capture, options: CaptureOptions = CaptureOptions()) -> Photographs:  # noqa: B008
-    """Read every view's photograph. Only a few are ever in memory at their full size."""
-    cameras = tuple(working_camera(view.camera, options.max_pixels) for view in capture.views)
+    """Read every view's whole photograph. Only a few are ever in memory at their full size."""
+    return load_windows(capture, whole_windows(capture, options.max_pixels or WORKING_PIXELS), options.transfer)
+
+
+def load_windows(capture: Capture, windows: Sequence[Window], transfer: Transfer, rough: bool = False) -> Photographs:
+    """Read a window of each view's undistorted photograph. `rough` is as in `read_window`."""
+    cameras = tuple(window.camera(view.camera) for view, window in zip(capture.views, windows, strict=True))
     counts = np.array([camera.width * camera.height for camera in cameras], dtype=np.int64)
-    photographs = Photographs(
-        cameras,
-        _allocate(capture.source, int(counts.sum())),
-        np.cumsum(counts) - counts,
-        np.empty(len(cameras), np.float32),
-        np.empty(len(cameras), bool),
-    )
-    toned = np.empty(len(cameras), bool)
+    pixels, offsets = _allocate(capture.source, int(counts.sum())), np.cumsum(counts) - counts
+    clipped = np.zeros(len(pixels), np.uint8)
+    white = np.empty(len(cameras), np.float32)
+    masked, toned, from_camera = np.empty((3, len(cameras)), bool)
+    photographs = Photographs(cameras, pixels, offsets, white, masked, clipped=clipped)
 
-    def load(undistort: Undistortion | None, index: int) -> None:
-        size = cameras[index].width, cameras[index].height
-        picture = load_picture(capture.views[index], size, options.transfer)
-        pixels = undistort(picture.pixels) if undistort else picture.pixels
-        photographs.image(index)[:] = np.minimum(pixels, _LARGEST_HALF, out=pixels)
-        photographs.white[index], photographs.masked[index], toned[index] = picture.white, picture.masked, picture.toned
+    def plan(index: int) -> tuple[Window, Undistortion | None]:
+        """The part of the photograph to read, and how to undistort it."""
+        lens, window = capture.views[index].lens, windows[index]
+        if lens is None:
+            return window, None
+        (grid,) = distorted_grids(capture.source, [(lens, cameras[index])])
+        source = window.round(grid.reshape(-1, 2), _LENS_MARGIN)
+        return source, Undistortion(grid + window.box[:2] - source.box[:2], *window.size, source.size)
 
-    by_lens: dict[tuple[Lens, int, int, bytes], list[int]] = defaultdict(list)
-    for index, (view, camera) in enumerate(zip(capture.views, cameras, strict=True)):
-        if view.lens:
-            by_lens[view.lens, camera.width, camera.height, camera.K.tobytes()].append(index)
-    in_threads(partial(load, None), [index for index, view in enumerate(capture.views) if not view.lens])
-    grids = distorted_grids(capture.source, [(key[0], cameras[group[0]]) for key, group in by_lens.items()])
-    for grid, ((_, width, height, _), group) in zip(grids, by_lens.items(), strict=True):
-        in_threads(partial(load, Undistortion(grid, width, height)), group)
-    return replace(photographs, toned=bool(toned.all()))
+    def load(shared: tuple[Window, Undistortion | None] | None, index: int) -> None:
+        source, undistort = shared or plan(index)
+        picture = read_window(capture.views[index], source, transfer, rough)
+        values = undistort(picture.pixels) if undistort else picture.pixels
+        photographs.image(index)[:] = np.minimum(values, _LARGEST_HALF, out=values)
+        if picture.clipped.any():
+            flags = undistort.flags(picture.clipped) if undistort else picture.clipped
+            clipped[offsets[index] : offsets[index] + flags.size] = flags.ravel()
+        white[index], masked[index] = picture.white, picture.masked
+        toned[index], from_camera[index] = picture.toned, picture.from_camera
+
+    alike: dict[object, list[int]] = defaultdict(list)
+    for index, view in enumerate(capture.views):
+        alike[(view.lens, windows[index], cameras[index].K.tobytes()) if view.lens else index].append(index)
+    in_threads(partial(load, None), [group[0] for group in alike.values() if len(group) == 1])
+    for group in (group for group in alike.values() if len(group) > 1):
+        in_threads(partial(load, plan(group[0])), group)
+    return replace(photographs, toned=bool(toned.all()), from_camera=bool(from_camera.any()))
+
+
+def whole_windows(capture: Capture, max_pixels: int) -> list[Window]:
+    cameras = (working_camera(view.camera, max_pixels) for view in capture.views)
+    return [Window.whole(camera.width, camera.height) for camera in cameras]
 
 
 def working_camera(camera: Camera, max_pixels: int) -> Camera:
@@ -75,44 +85,7 @@ def working_camera(camera: Camera, max_pixels: int) -> Camera:
 
 def load_picture(view: View, size: tuple[int, int], transfer: Transfer) -> LinearPicture:
     """One view's photograph and mask at `size` (width, height), with the lens's distortion still in it."""
-    if view.photo is None:
-        raise InputError(view.name, "has a camera but no photograph", "Give its folder with --images.")
-    header = read_header(view.photo)
-    orientation = view.orientation if view.upright else 1
-    picture = decode(view.photo, header, header.width / size[orientation >= 5])
-    if picture.upright:
-        orientation = 1
-        picture = picture if view.upright else replace(picture, samples=turn_back(picture.samples, header.orientation))
-    width, height = size[::-1] if orientation >= 5 else size
-    if picture.samples.dtype.kind == "f" and not np.isfinite(picture.samples).all():
-        raise InputError(view.photo, "has NaN or infinite pixels", "Export it again, or remove it.")
-    decoding = Decoding(view.photo, header, picture, transfer)
-    alpha = alpha_of(picture)
-
-    pixels = np.empty((height, width, 4), np.float32)
-    for index in range(3):
-        plane = decoding.channel(index if picture.samples.shape[2] > 2 else 0)
-        if alpha is not None and not picture.premultiplied:
-            plane *= alpha  # what a transparent pixel stores is arbitrary
-        pixels[..., index] = resize(plane, (width, height), picture.extent)
-    if decoding.matrix is not None and picture.samples.shape[2] > 2:
-        pixels[..., :3] = np.maximum(pixels[..., :3] @ decoding.matrix.T, 0)
-    pixels[..., 3] = 1 if alpha is None else resize(alpha, (width, height))
-    pixels = turn_upright(pixels, orientation)
-    masked = alpha is not None
-    if view.mask_kind == "usable":
-        usable = (
-            pixels[..., 3] if view.mask is None else resize((_mask(view, view.mask) > 0.5).astype(np.float32), size)
-        )
-        masked &= view.mask is not None  # beside such a file, the alpha channel is still a silhouette
-        unusable = usable < 0.99
-        if not masked:
-            pixels[..., 3] = 1
-        pixels[unusable] = LEFT_OUT
-    elif view.mask is not None:
-        mask = resize(_mask(view, view.mask), size)
-        pixels[..., 3], masked = 1 - mask.clip(0, 1) if view.mask_kind == "inverted" else mask, True
-    return LinearPicture(pixels, decoding.white, masked, decoding.toned)
+    return read_window(view, Window.whole(*size), transfer)
 
 
 def _allocate(source: Path, count: int) -> np.ndarray:
@@ -124,19 +97,3 @@ def _allocate(source: Path, count: int) -> np.ndarray:
         return np.empty((count, 4), np.float16)
     except MemoryError:
         raise InputError(source, f"{need}, and {count * 8 / 1e9:.1f} GB are not free", remedy) from None
-
-
-def _mask(view: View, path: Path) -> np.ndarray:
-    """The mask, turned as the view's camera is."""
-    header, mask = read_header(path), mask_of(path)
-    wanted = view.camera.width, view.camera.height
-    if view.upright and same_shape(upright_size(header), wanted):
-        mask = turn_upright(mask, header.orientation)
-    elif view.orientation >= 5 and not same_shape((header.width, header.height), wanted):
-        # The mask was drawn on the photograph turned the other way.
-        mask = (turn_upright if view.upright else turn_back)(mask, view.orientation)
-    if not same_shape((mask.shape[1], mask.shape[0]), wanted):
-        difference = other_shape((header.width, header.height), wanted)
-        cause = f"is {header.width}×{header.height}, but {view.name!r} is {wanted[0]}×{wanted[1]}: {difference}"
-        raise InputError(path, cause, "Give each mask the shape of its photograph.")
-    return np.ascontiguousarray(mask)

@@ -41,13 +41,12 @@ def mask_of(path: Path) -> np.ndarray:
     return np.greater(labels, darkest if darkest < np.max(labels) else 0).astype(np.float32)
 
 
-def resize(plane: np.ndarray, size: tuple[int, int], extent: tuple[float, float] | None = None) -> np.ndarray:
+def resize(plane: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     from PIL import Image
 
     if plane.shape[::-1] == size:
         return plane
-    box = (0, 0, *extent) if extent else None
-    return np.asarray(Image.fromarray(plane).resize(size, Image.Resampling.BILINEAR, box))
+    return np.asarray(Image.fromarray(plane).resize(size, Image.Resampling.BILINEAR))
 
 
 def _holds_labels(mask: np.ndarray) -> bool:

@@ -17,8 +17,10 @@ class CaptureKind:
     """Whether the room may give light. A black one gives none."""
     calibrate: bool
     """Whether poses, exposures, the flash's offset and the background are unknowns too."""
+    from_camera: bool = False
+    """Whether the files say that a real camera took them."""
 
     @property
     def real_camera(self) -> bool:
         """Whether to expect vignetting and a flash beside the lens. On a round object they could pass for material."""
-        return self.tone_curve or self.support
+        return self.from_camera or self.tone_curve or self.support

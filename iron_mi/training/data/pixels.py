@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from iron_mi.capture.model import Photographs
+from iron_mi.capture.pictures.frames import frame_of
 from iron_mi.fields.spline_kernels import arrays_on
-from iron_mi.kernels.memory import Memory, plain
+from iron_mi.kernels.memory import Memory, packet, plain
 from iron_mi.training.data.error_map import ERROR_CELL
 
 BORDER_QUANTILES = 0.5, 0.7, 0.995
@@ -35,31 +36,14 @@ class Targets(NamedTuple):
     mask: mi.Float
     valid: mi.Bool
     has_mask: mi.Bool
-    white: mi.Float
-    """The value at which the photograph clips."""
+    white: mi.Color3f
+    """The value from which `colour` is only a lower bound: `colour` itself, if a clipped value went into it."""
     silhouette: mi.Float
     """The share of the pixel that is certainly the object's."""
     outside: mi.Bool
     """Whether it lies outside the silhouette."""
     position: mi.Point2f
-    """In the picture, from 0 to 1."""
-
-
-def _recorded_border(image: np.ndarray) -> np.ndarray:
-    """The second recorded pixel from each end of every row and column. Undistortion leaves the corners empty."""
-    step = max(min(image.shape[:2]) // 256, 1)
-    ends = []
-    for lines in (
-        image[::step],
-        image[::step, ::-1],
-        image[:, ::step].swapaxes(0, 1),
-        image[::-1, ::step].swapaxes(0, 1),
-    ):
-        near = lines[:, : max(lines.shape[1] // 4, 2)]
-        found = near[np.arange(len(near)), np.minimum((near[..., 3] >= 0).argmax(1) + 1, near.shape[1] - 1)]
-        ends.append(found[found[:, 3] >= 0])
-    border = np.concatenate(ends)
-    return border if len(border) else np.zeros((1, 4))
+    """In the whole photograph, from 0 to 1."""
 
 
 class Pixels:
@@ -68,6 +52,9 @@ class Pixels:
         self.values = torch.from_numpy(photographs.pixels).to(device)
         self.marks = torch.zeros(len(self.values), dtype=torch.int8, device=device)
         """What the silhouettes say of each pixel: `OUTSIDE`, or from nothing at 0 up to `COVERED`."""
+        clipped = np.zeros(len(self.values), np.uint8) if photographs.clipped is None else photographs.clipped
+        self.clipped = torch.from_numpy(clipped.view(np.int8)).to(device)
+        self.frames = [frame_of(photographs, index) for index in self.views]
         self.offsets, self.white, self.masked = (
             torch.tensor(np.asarray(column)[self.views], device=device)
             for column in (photographs.offsets, photographs.white, photographs.masked)
@@ -90,12 +77,10 @@ class Pixels:
         return (torch.cat([cells.flatten() for cells in pooled]) > COVERED // 2).float()
 
     def border_levels(self) -> tuple[Tensor, Tensor]:
-        """The typical and the brightest colour along each picture's border, V×3: a sample of the background."""
+        """The typical and the brightest colour along each frame's border, V×3: a sample of the background."""
         levels = []
-        for index in self.views:
-            image = self.photographs.image(index)
-            border = _recorded_border(image).astype(np.float32)
-            colours = border[:, :3].clip(0) * (not self.photographs.masked[index])
+        for index, frame in zip(self.views, self.frames, strict=True):
+            colours = frame.border.clip(0) * (not self.photographs.masked[index])
             levels.append(np.quantile(colours, BORDER_QUANTILES, axis=0))
         typical, most, brightest = torch.tensor(np.array(levels), dtype=torch.float32).unbind(1)
         # What is bright on the border of a few otherwise black pictures is the object.
@@ -109,8 +94,9 @@ class PixelReader:
 
     def __init__(self, pixels: Pixels, memory: Memory) -> None:
         layout = torch.stack([pixels.offsets, *pixels.size, pixels.masked], 1).int()
-        parts = pixels.values, pixels.marks, layout, pixels.white.float()
-        self._values, self._marks, self._layout, self._white = map(memory.share, parts)
+        boxes = torch.tensor(np.array([frame.box for frame in pixels.frames]), device=layout.device).float()
+        parts = pixels.values, pixels.marks, pixels.clipped, layout, pixels.white.float(), boxes
+        self._values, self._marks, self._clipped, self._layout, self._white, self._boxes = map(memory.share, parts)
 
     def read(self, view: mi.UInt32, pixel: mi.Point2i) -> Targets:
         """At integer positions, which may lie outside the picture."""
@@ -120,7 +106,9 @@ class PixelReader:
         row = mi.Vector4f(dr.gather(arrays_on(self._values.tensor.device).Array4f16, self._values.values, plain(index)))
         mark, valid = self._marks[index], dr.all(inside == pixel) & (row.w >= 0)
         silhouette = mi.Float(dr.maximum(mark, 0)) / COVERED
-        colour, position = mi.Color3f(row.xyz), (mi.Point2f(inside) + 0.5) / mi.Point2f(width, height)
-        return Targets(
-            colour, dr.maximum(row.w, 0), valid, masked > 0, self._white[view], silhouette, mark == OUTSIDE, position
-        )
+        colour, clipped = mi.Color3f(row.xyz), self._clipped[index]
+        white = mi.Color3f(*(dr.select(clipped & (1 << c) != 0, colour[c], self._white[view]) for c in range(3)))
+        left, top, right, bottom = packet(self._boxes.values, view, 4)
+        within = (mi.Point2f(inside) + 0.5) / mi.Point2f(width, height)
+        position = dr.lerp(mi.Point2f(left, top), mi.Point2f(right, bottom), within)
+        return Targets(colour, dr.maximum(row.w, 0), valid, masked > 0, white, silhouette, mark == OUTSIDE, position)
