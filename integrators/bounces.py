@@ -33,7 +33,7 @@ def indirect_radiance(
     A derivative that shared its noise with the picture would darken the albedos. So that of the flash's bounced light
     comes from the tile's mean, and if `decorrelated` so does that of the room's.
     """
-    si, room = surface.si, light.room
+    si, room, world = surface.si, light.room, world.in_placing(light.placing)
     with dr.suspend_grad():
         generator, place = tiles.random(sample, seed)
         cell = place % WINDOW

@@ -95,11 +95,12 @@ class Flash(mi.CppADIntegrator):
             if (lanes := tiles.select(mask & visible.live)) is None:
                 continue
             sample, ray, weight = visible.rays(lanes)
-            hit = lanes.of(visible.hit)
+            hit, tile = lanes.of(visible.hit), tiles.locate(sample)[0]
+            if isinstance(part, Ground):
+                part = part._replace(placing=tiles.lights(tile).placing)
             surface = part.surface(
                 ray, hit, options.newton_steps, lanes.active & (part.holds(hit, ray) if on_ground else True)
             )
-            tile = tiles.locate(sample)[0]
             light = self.light.resolve(world.first_bridge, dr.width(sample), surface.active, tiles.lights(tile))
             if isinstance(part, Ground):
                 image.add_ground(part, surface, light, world.reaches, tiles, sample, weight, seed)

@@ -103,7 +103,7 @@ class FlashVolume(mi.CppADIntegrator):
             image.channels[:3] = [channel * lit for channel in image.channels[:3]]
         if support is not None:
             behind = 1 - image.opacity
-            ground = Ground(support)
+            ground = Ground(support, tiles.lights(tile).placing)
             surface = ground.surface(ray, None, 0, ground.holds(None, ray) & (behind > MIN_OPACITY))
 
             def reaches(origin: mi.Point3f, target: mi.Point3f, active: mi.Bool) -> mi.Float:

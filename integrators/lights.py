@@ -10,6 +10,7 @@ import mitsuba as mi
 from iron_mi.errors import InputError
 from iron_mi.fields.room import harmonics
 from iron_mi.integrators.room import Room, turned
+from iron_mi.integrators.tiles import ViewLights
 from iron_mi.kernels.fields import spread
 from iron_mi.plugins.bridge import Bridge
 
@@ -24,6 +25,7 @@ class Light(NamedTuple):
     fired: mi.Float
     turn: mi.Vector3f
     """From the object's frame to the room's, as in `Room`."""
+    placing: mi.UInt32
     room_scale: mi.Float = 0.0
     """The factor on the room's map."""
     ambient: list[mi.Color3f] | None = None
@@ -41,10 +43,8 @@ class Light(NamedTuple):
         return sum(coefficient * term for coefficient, term in zip(self.ambient, basis, strict=True)) * dr.inv_pi
 
 
-def light_of(
-    bridge: Bridge | None, lanes: int, active: mi.Bool, view: tuple[mi.Float, mi.Vector3f], ambient: bool
-) -> Light:
-    """As it was fitted with a shape. `view` is what `Tiles.lights` gives."""
+def light_of(bridge: Bridge | None, lanes: int, active: mi.Bool, view: ViewLights, ambient: bool) -> Light:
+    """As it was fitted with a shape."""
     if bridge is None:
         return Light(mi.Color3f(1), mi.Vector3f(0), mi.Float(0), *view)
     fields, scale = bridge.fields, bridge.radius()
@@ -70,10 +70,9 @@ class LightParameters:
         self.intensity, self.offset = _triple(props, "intensity"), _triple(props, "offset")
         self.ambient = bool(props.get("ambient", False))
 
-    def resolve(
-        self, bridge: Bridge | None, lanes: int, active: mi.Bool, view: tuple[mi.Float, mi.Vector3f] | None = None
-    ) -> Light:
-        light = light_of(bridge, lanes, active, view or (mi.Float(1), mi.Vector3f(0)), self.ambient)
+    def resolve(self, bridge: Bridge | None, lanes: int, active: mi.Bool, view: ViewLights | None = None) -> Light:
+        view = view or ViewLights(mi.Float(1), mi.Vector3f(0), mi.UInt32(0))
+        light = light_of(bridge, lanes, active, view, self.ambient)
         if self.intensity is not None:
             light = light._replace(intensity=mi.Color3f(self.intensity))
         if self.offset is not None:

@@ -59,12 +59,15 @@ def trace_paths(
     generator: Any,
 ) -> Traced:  # fmt: skip
     """With up to `bounces` reflections."""
-    paths, room = dr.width(ray), light.room
+    paths, room, placing = dr.width(ray), light.room, light.placing + dr.zeros(mi.UInt32, dr.width(ray))
+    world = world.in_placing(placing)
     from_flash, from_room, throughput = *(dr.zeros(mi.Color3f, paths) for _ in range(2)), dr.ones(mi.Color3f, paths)
     escaped, hidden = mi.Bool(True), dr.zeros(mi.Float, paths)
     if bounces == 0:
         hidden = mi.Float(world.ground.holds(None, ray)) if world.ground else hidden
         return Traced(from_flash, from_room, ~world.scene.ray_test(ray, False, alive), hidden)
+    if world.ground:
+        dr.schedule(placing)
     if room is not None:
         each = dr.zeros(mi.Float, paths)
         fired, turn = light.fired + each, room.turn + each
@@ -83,7 +86,9 @@ def trace_paths(
                 continue
             # An idle lane reads zeros. It would end at the centre, where there is no normal, and shade NaN.
             direction = dr.select(lanes.active, lanes.of(ray.d), mi.Vector3f(0, 0, 1))
-            surface = part.surface(mi.Ray3f(lanes.of(ray.o), direction), lanes.of(hit), 0, lanes.active)
+            seen = world.in_placing(lanes.of(placing)) if world.ground else world
+            own = part._replace(placing=lanes.of(placing)) if isinstance(part, Ground) else part
+            surface = own.surface(mi.Ray3f(lanes.of(ray.o), direction), lanes.of(hit), 0, lanes.active)
             if world.least_bounce_alpha:
                 surface.material = _blurred(surface.material, world.least_bounce_alpha)
             position, carried = lanes.of(flash), lanes.of(throughput)
@@ -96,7 +101,7 @@ def trace_paths(
                     reflected = part.lit_by_room(surface)
                     dr.scatter(hidden, surface.opacity, lanes.index, lanes.active & (bounce == 0))
                 else:
-                    reflected = _lit_by_room(world, surface, room._replace(turn=lanes.of(turn)), lanes.of(in_room))
+                    reflected = _lit_by_room(seen, surface, room._replace(turn=lanes.of(turn)), lanes.of(in_room))
                 dr.scatter_add(from_room, carried * reflected, lanes.index, lanes.active, mode=dr.ReduceMode.Direct)
             if bounce + 1 < bounces:
                 first, *square = lanes.of(choice)

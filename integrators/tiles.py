@@ -25,19 +25,30 @@ def camera_table(
 ) -> Tensor:
     """A row for each of V×3×3 intrinsics and camera-to-world rotations and V×3 positions.
 
-    `body` turns the flash's offset into camera axes, for pictures that were rotated after the shot. `lights` is V×4,
-    as `Tiles.lights` returns it; by default the flash fires and the room stands still.
+    `body` turns the flash's offset into camera axes, for pictures that were rotated after the shot. `lights` is V×5,
+    as in `ViewLights`; by default the flash fires and the room stands still.
     """
     to_ray, to_pixel = rotation @ intrinsics.inverse(), intrinsics @ rotation.mT
     mount = rotation if body is None else rotation @ body
-    lights = eye.new_tensor([1, 0, 0, 0]).expand(len(eye), 4) if lights is None else lights
-    vectors = torch.cat([eye[:, None], to_ray, to_pixel, mount, lights[:, None, [0, 0, 0]], lights[:, None, 1:]], 1)
+    lights = eye.new_tensor([1, 0, 0, 0, 0]).expand(len(eye), 5) if lights is None else lights
+    vectors = torch.cat([eye[:, None], to_ray, to_pixel, mount, lights[:, None, [0, 4, 4]], lights[:, None, 1:4]], 1)
     return torch.nn.functional.pad(vectors, (0, 1, 0, 0, 0, -len(eye) % CAMERAS_AT_ONCE))
 
 
 def take(array: Any, index: mi.UInt32, active: mi.Bool | bool = True) -> Any:
     """A gather whose derivative does not compile the array's size into a kernel, as the default's does."""
     return dr.gather(type(array), array, index, active, mode=dr.ReduceMode.Direct)
+
+
+class ViewLights(NamedTuple):
+    """What lights the object in each lane's view."""
+
+    fired: mi.Float
+    """Whether the flash did, as 1 or 0."""
+    turn: mi.Vector3f
+    """The room's, as the axis times the sine of half the angle."""
+    placing: mi.UInt32
+    """Which support the object lies on."""
 
 
 class Lanes(NamedTuple):
@@ -119,11 +130,10 @@ class Tiles:
             mount = self._vectors(BODY, 3, tile)
         return self.eye(tile) + mi.Vector3f(*(dr.dot(row, offset) for row in mount))
 
-    def lights(self, tile: mi.UInt32) -> tuple[mi.Float, mi.Vector3f]:
-        """Whether the flash fired, as 1 or 0; and the room's turn, as the axis times the sine of half the angle."""
+    def lights(self, tile: mi.UInt32) -> ViewLights:
         with dr.suspend_grad():
-            fired, turn = self._vectors(LIGHTS, 2, tile)
-        return fired.x, turn
+            flags, turn = self._vectors(LIGHTS, 2, tile)
+        return ViewLights(flags.x, turn, mi.UInt32(flags.y))
 
     def _ahead(self, tile: mi.UInt32, position: mi.Point2f) -> mi.Vector3f:
         pixel = take(self.corner, tile) + position * self.spacing

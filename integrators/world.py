@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from copy import copy
 from functools import reduce
 from operator import or_
 from typing import Any, NamedTuple, Protocol
@@ -22,13 +23,13 @@ Hit = Any
 
 
 class Support(Protocol):
-    """A textured plane that a fit puts under its object."""
+    """A textured plane that a fit puts under its object, one for each placing."""
 
     plastic: Plastic
 
-    def plane(self) -> tuple[mi.Normal3f, mi.Float]: ...
+    def plane(self, placing: mi.UInt32) -> tuple[mi.Normal3f, mi.Float]: ...
 
-    def material(self, point: mi.Point3f, active: mi.Bool) -> tuple[Material, mi.Float]:
+    def material(self, point: mi.Point3f, placing: mi.UInt32, active: mi.Bool) -> tuple[Material, mi.Float]:
         """With the opacity, which is zero beyond the table's edge."""
 
     def room_radiance(self, active: mi.Bool) -> mi.Color3f:
@@ -80,9 +81,11 @@ class StockShapes(NamedTuple):
 
 class Ground(NamedTuple):
     support: Support
+    placing: mi.UInt32 = 0
+    """For each lane."""
 
     def _depth(self, ray: mi.Ray3f) -> tuple[mi.Float, mi.Bool]:
-        normal, height = self.support.plane()
+        normal, height = self.support.plane(self.placing)
         descent = -dr.dot(ray.d, normal)
         return dr.maximum(dr.dot(ray.o, normal) - height, CLEARANCE) / dr.maximum(descent, 1e-2), descent > 1e-2
 
@@ -91,8 +94,8 @@ class Ground(NamedTuple):
 
     def surface(self, ray: mi.Ray3f, hit: Hit | None, steps: int, active: mi.Bool) -> Reflectance:
         point = ray(self._depth(ray)[0])
-        material, opacity = self.support.material(point, active)
-        si = interaction(ray, point, self.support.plane()[0])
+        material, opacity = self.support.material(point, self.placing, active)
+        si = interaction(ray, point, self.support.plane(self.placing)[0])
         return CoatedReflectance(si, active, mi.Float(CLEARANCE), self.support.plastic, material, opacity=opacity)
 
     def lit_by_room(self, surface: Reflectance) -> mi.Color3f:
@@ -109,6 +112,12 @@ class World:
         self._instances = [shape for shape in shapes if shape.class_name() == "Instance"]
         everything = mi.traverse(scene).hierarchy if self._instances else ()
         self._grouped = [node for node in everything if hasattr(node, "bridge") and node not in shapes]
+
+    def in_placing(self, placing: mi.UInt32) -> World:
+        """With the support that each lane's view shows."""
+        world = copy(self)
+        world.ground = self.ground and self.ground._replace(placing=placing)
+        return world
 
     @property
     def first_bridge(self) -> Bridge | None:

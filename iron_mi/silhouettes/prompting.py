@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_dilation
 
 from iron_mi.capture.bounds import framed_sphere
-from iron_mi.capture.geometry import farthest_first, in_frame, positions, project, up_direction
-from iron_mi.capture.model import Camera, Capture, Photographs, Plane
+from iron_mi.capture.geometry import farthest_first, in_frame, positions, project, up_in_view
+from iron_mi.capture.model import Camera, Capture, Photographs
 from iron_mi.silhouettes.crops import Crop, box_round
 from iron_mi.silhouettes.parts import completed
 from iron_mi.silhouettes.search import find_object
@@ -60,13 +61,18 @@ def _along_ray(camera: Camera, pixel: np.ndarray, region: Sphere) -> np.ndarray:
     return eye + depths[depths > 0, None] * direction
 
 
-def _segment(crops: Sequence[Crop], body: Body, floor: Plane | None) -> list[np.ndarray]:
+def _segment(crops: Sequence[Crop], body: Body, capture: Capture, views: Sequence[int]) -> list[np.ndarray]:
     """For each, the logits of the candidate that both the model and the other views speak for."""
     best = []
     for crop in crops:
         candidates, expected = crop.ask_about(body, BOX_MARGIN), body.footprint(crop.camera) & crop.recorded
         best.append(candidates.logits[(candidates.confidence + candidates.overlap(expected)).argmax()])
-    return completed(crops, best, floor, body)
+    for number, placing in enumerate(capture.placings):
+        own = [index for index in range(len(crops)) if capture.views[views[index]].placing == number]
+        whole = completed([crops[i] for i in own], [best[i] for i in own], placing.support, body)
+        for index, logits in zip(own, whole, strict=True):
+            best[index] = logits
+    return best
 
 
 def spread_views(capture: Capture, views: Sequence[int]) -> list[int]:
@@ -87,27 +93,32 @@ def segment_views(
     progress: Callable[[float], None],
 ) -> dict[int, np.ndarray]:  # fmt: skip
     """H×W masks of those `spread_views` that show the object. Empty if none is found."""
-    cameras, up, floor, region = photographs.cameras, up_direction(capture), capture.support, searched_region(capture)
-    scouts, encoded = list(dict.fromkeys([*([click.view] if click else []), *views]))[:SCOUTS], itertools.count()
+    cameras, ups, region = photographs.cameras, up_in_view(capture), searched_region(capture)
+    # The search needs one support, so it keeps to one placing.
+    placing = capture.views[click.view].placing if click else mode(capture.views[view].placing for view in views)
+    floor, solved = capture.placings[placing].support, None if placing else capture.points
+    scouts = [view for view in [*([click.view] if click else []), *views] if capture.views[view].placing == placing]
+    scouts, encoded = list(dict.fromkeys(scouts))[:SCOUTS], itertools.count()
 
     def crop_of(view: int, points: np.ndarray, zoom: float) -> Crop:
         progress(next(encoded) / (len(scouts) + len(views)))
-        return Crop(segmenter, photographs.image(view), cameras[view], box_round(cameras[view], points), zoom, up)
+        return Crop(
+            segmenter, photographs.image(view), cameras[view], box_round(cameras[view], points), zoom, ups[view]
+        )
 
     crops = [crop_of(view, region.centre + region.radius * np.vstack([np.eye(3), -np.eye(3)]), 1) for view in scouts]
     if click is None:
         seeds, guess = _seeds(capture, [cameras[view] for view in scouts], region), capture.hull
     else:
         seeds, guess = _along_ray(cameras[click.view], click.pixel, region), None
-    if (body := find_object(crops, seeds, guess, region, floor, capture.points, clicked=click is not None)) is None:
+    if (body := find_object(crops, seeds, guess, region, floor, solved, clicked=click is not None)) is None:
         return {}
     views = [view for view in views if in_frame(cameras[view], body.points).any()]
     crops = [crop_of(view, body.points, ZOOM) for view in views]
     voters, near = crops[:VOTERS], Sphere.round(body.points).grown(REGION)
     voxels = Voxels([crop.camera for crop in voters], [crop.recorded for crop in voters], near, floor, CELLS)
     # A thin part need not pass through a voxel's middle.
-    masks = [binary_dilation(logits > 0) for logits in _segment(voters, body, floor)]
+    masks = [binary_dilation(logits > 0) for logits in _segment(voters, body, capture, views)]
     body = voxels.vote(masks, DISSENT) or body
-    return {
-        view: crop.paste(logits) for view, crop, logits in zip(views, crops, _segment(crops, body, floor), strict=True)
-    }
+    found = zip(views, crops, _segment(crops, body, capture, views), strict=True)
+    return {view: crop.paste(logits) for view, crop, logits in found}

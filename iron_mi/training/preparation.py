@@ -8,9 +8,11 @@ from copy import deepcopy
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from iron_mi.backend import torch_device
-from iron_mi.capture.model import Capture, Photographs
+from iron_mi.capture.geometry import positions
+from iron_mi.capture.model import Capture, Photographs, Plane
 from iron_mi.fields.materials import INITIAL_BRIGHTNESS, PaperMaterials
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import GridSDF
@@ -31,6 +33,22 @@ FAINT_ROOM = 0.01
 """Its first radiance, beside the flash's irradiance."""
 NEAR_SIDE, MIN_DISTANCE = 0.4, 0.3
 """For the flash's first power: how far before the centre a typical surface lies, and at least from the cameras."""
+UNDERSIDE_VIEWS, UNDERSIDE_MARGIN = 6, 0.04
+"""If so many views show the underside, the SDF's floor sinks this far, since what it cuts gets no gradient."""
+
+
+def _floors(capture: Capture, model: Model) -> Tensor:
+    """P×4, in the unit frame."""
+
+    def row(plane: Plane | None) -> list[float]:
+        return [*plane.normal, (plane.height - plane.normal @ model.centre) / model.radius] if plane else [0, 0, 0, -2]
+
+    return model.sdf.floor.new_tensor([row(placing.support) for placing in capture.placings])
+
+
+def _shows_underside(capture: Capture, plane: Plane) -> bool:
+    heights = positions([view.camera for view in capture.views]) @ plane.normal
+    return bool(capture.later_placings and np.sum(heights < plane.height) >= UNDERSIDE_VIEWS)
 
 
 def prepare(
@@ -43,19 +61,23 @@ def prepare(
     floor, plane = model.sdf.floor, capture.support if calibrate else None
     floor[4] = 0  # a kept support is rendered as any other
     if plane is not None and frozen is None:
-        floor[:4].copy_(torch.tensor([*plane.normal, (plane.height - plane.normal @ model.centre) / model.radius]))
+        floor[:4] = _floors(capture, model)[0]
+        floor[3] -= UNDERSIDE_MARGIN * _shows_underside(capture, plane)
+    floors = _floors(capture, model) if plane and capture.later_placings else floor[None, :4]
     pixels = Pixels(photographs, views, device)
     cameras, chosen = [photographs.cameras[i] for i in views], [capture.views[i] for i in views]
-    rig = Rig(cameras, chosen, model.centre, model.radius, room_turns(photographs.cameras)[list(views)]).to(device)
+    placing = np.array([view.placing for view in capture.views])
+    turns = room_turns(photographs.cameras, placing, [each.turn for each in capture.placings])
+    rig = Rig(cameras, chosen, model.centre, model.radius, turns[list(views)]).to(device)
     solved = capture.points if calibrate and capture.points is not None else np.zeros((0, 3))
-    points = on_object(floor.new_tensor((solved - model.centre).T / model.radius), floor)
+    points = on_object(floor.new_tensor((solved - model.centre).T / model.radius), floors[:1])
 
     hull = visual_hull(pixels, silhouettes, rig.projections(), max(settings.fields.sdf_levels))
     lattice, dissenting, cores = hull or (None, [], points[:, :0])
     trusted = floor.new_ones(len(views), dtype=torch.bool)
     trusted[dissenting] = not settings.reject_outliers
     cores, brightness = cores[:, floor[:3] @ cores > floor[3]], object_brightness(photographs, views)
-    evidence = Evidence(brightness, silhouettes.noise, points, lattice, silhouettes.rim, cores, trusted)
+    evidence = Evidence(brightness, silhouettes.noise, points, lattice, silhouettes.rim, cores, trusted, floors)
 
     typical, brightest = (level * calibrate for level in pixels.border_levels())
     background = Background(typical, brightest * (1 if hull and not silhouettes.rim else BACKGROUND_HEADROOM))

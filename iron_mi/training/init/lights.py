@@ -80,16 +80,17 @@ def room_irradiance(scene: TrainingScene, points: Tensor, normals: Tensor) -> Te
 
 
 def _points(scene: TrainingScene) -> tuple[Tensor, Tensor, Tensor]:
-    """3×N, their normals, and which lie on the support."""
-    floor = scene.problem.model.sdf.floor
-    vertices, normals, _ = (floor.new_tensor(part.T) for part in scene.shape.arrays())
-    chosen = torch.randperm(vertices.shape[1], device=floor.device)[:POINTS]
-    count, up = SUPPORT_POINTS * scene.problem.kind.support, floor[:3, None]
-    flat = torch.randn(3, count, device=floor.device)
+    """3×N, their normals, and the placing on whose support each lies, or -1 on the object."""
+    floors = scene.problem.evidence.floors
+    vertices, normals, _ = (floors.new_tensor(part.T) for part in scene.shape.arrays())
+    chosen = torch.randperm(vertices.shape[1], device=floors.device)[:POINTS]
+    placing = torch.arange(SUPPORT_POINTS * scene.problem.kind.support, device=floors.device) % len(floors)
+    placing = placing[floors[placing, :3].any(1)]
+    up, height = floors[placing].T.split(3)
+    flat = torch.randn(3, len(placing), device=floors.device)
     flat = torch.nn.functional.normalize(flat - up * (up * flat).sum(0), dim=0) * torch.rand_like(flat[0]).sqrt()
-    points = torch.cat([vertices[:, chosen], SUPPORT_REACH * flat + up * floor[3]], 1)
-    on_support = torch.arange(points.shape[1], device=floor.device) >= len(chosen)
-    return points, torch.cat([normals[:, chosen], up.expand(3, count)], 1), on_support
+    points = torch.cat([vertices[:, chosen], SUPPORT_REACH * flat + up * height], 1)
+    return points, torch.cat([normals[:, chosen], up], 1), torch.cat([torch.full_like(chosen, -1), placing])
 
 
 def _pairs(seen: Observations, on_support: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
@@ -168,8 +169,9 @@ def which_fired(shares: Tensor) -> Tensor:
 def estimate_lights(scene: TrainingScene) -> Lights | None:
     """None if the photographs see too little of the proxy mesh."""
     scene.refresh()
-    points, normals, on_support = _points(scene)
-    seen = observe(scene, points, normals)
+    points, normals, placing = _points(scene)
+    seen, on_support = observe(scene, points, normals), placing >= 0
+    seen.radiance[:, on_support & (placing != scene.problem.rig.placing[scene.problem.trusted, None])] = math.nan
     kept = seen.radiance[0].isfinite().sum(0) >= MIN_VIEWS
     if (kept & ~on_support).sum() < MIN_POINTS:
         return None

@@ -50,11 +50,13 @@ class Evidence(NamedTuple):
     """3×N points along the middle of its wires and plates."""
     trusted: Tensor
     """For each view, whether it starts as part of the fit."""
+    floors: Tensor
+    """P×4: the plane that the object lies on in each placing, as `Support` has them."""
 
 
-def on_object(points: Tensor, floor: Tensor) -> Tensor:
-    """Those of 3×N points that belong to neither the support nor the background."""
-    above = floor[:3] @ points - floor[3] > SUPPORT_CLEARANCE
+def on_object(points: Tensor, floors: Tensor) -> Tensor:
+    """Those of 3×N points that belong to neither a support nor the background."""
+    above = (floors[:, :3] @ points - floors[:, 3:] > SUPPORT_CLEARANCE).all(0)
     return points[:, above & (points.norm(dim=0) < MAX_POINT_RADIUS)]
 
 
@@ -81,7 +83,7 @@ class Problem(nn.Module):
         self.kind, self.pixels, self.evidence, self.frozen = kind, pixels, evidence, frozen
         self.errors = ErrorMap(pixels.size)
         self.model, self.rig, self.background = model, rig, background
-        self.support = Support() if kind.support else None
+        self.support = Support(evidence.floors) if kind.support else None
         self.room_light = RoomLight() if kind.ambient_light and not frozen else None
         self.log_sharpness = nn.Parameter(torch.tensor(math.log(sharpness)))
         self.stereo_points, self.free_points = Cloud(MAX_STEREO_POINTS), Cloud(MAX_STEREO_POINTS)
@@ -117,7 +119,7 @@ class Problem(nn.Module):
     @property
     def points(self) -> Tensor:
         """3×N, where structure from motion or stereo found the surface."""
-        return torch.cat([self.evidence.points, on_object(self.stereo_points.points, self.model.sdf.floor)], 1)
+        return torch.cat([self.evidence.points, on_object(self.stereo_points.points, self.evidence.floors)], 1)
 
     @property
     def black(self) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
 from torch import Tensor, nn
 
 from iron_mi.capture.model import Camera, View
@@ -33,14 +34,22 @@ def _stated_exposures(views: Sequence[View]) -> np.ndarray:
     return np.log(stated / np.median(stated))[:, None] if np.isfinite(stated).all() else np.zeros((len(views), 1))
 
 
-def room_turns(cameras: Sequence[Camera]) -> np.ndarray:
-    """Each view's turn from the object's frame to the room's. On a turntable the room stays with the camera."""
-    poses = np.stack([camera.camera_to_world for camera in cameras])
-    if (table := find_turntable(poses)) is None:
-        return np.zeros((len(poses), 3))
-    ahead = poses[:, :3, 2] - np.outer(poses[:, :3, 2] @ table.axis, table.axis)
-    angles = np.arctan2(np.cross(ahead, ahead[0]) @ table.axis, ahead @ ahead[0])
-    return np.outer(np.sin(angles / 2), table.axis)
+def room_turns(
+    cameras: Sequence[Camera], placing: np.ndarray | int = 0, turns: Sequence[np.ndarray] = ()
+) -> np.ndarray:
+    """Each view's turn from the object's frame to the room's. On a turntable the room stays with the camera.
+
+    `turns` are those of the placings, and `placing` says which each view shows.
+    """
+    placing = np.broadcast_to(placing, len(cameras))
+    total = np.array(turns or [np.eye(3)])[placing]
+    poses = total @ np.stack([camera.camera_to_world[:3] for camera in cameras])
+    for own in (placing == number for number in np.unique(placing)):
+        if (table := find_turntable(poses[own])) is not None:
+            ahead = poses[:, :, 2] - np.outer(poses[:, :, 2] @ table.axis, table.axis)
+            angles = np.arctan2(np.cross(ahead[own], ahead[0]) @ table.axis, ahead[own] @ ahead[0])
+            total[own] = Rotation.from_rotvec(np.outer(angles, table.axis)).as_matrix() @ total[own]
+    return Rotation.from_matrix(total).as_quat(canonical=True)[:, :3]
 
 
 class Rig(nn.Module):
@@ -56,6 +65,7 @@ class Rig(nn.Module):
     """1 for each view that had the flash."""
     room_turn: Tensor
     """V×3, as `Tiles.lights` gives it."""
+    placing: Tensor
 
     def __init__(
         self, cameras: Sequence[Camera], views: Sequence[View], centre: np.ndarray, radius: float,
@@ -72,6 +82,7 @@ class Rig(nn.Module):
             "body": np.stack([np.linalg.matrix_power(quarter_turn, view.quarter_turns % 4) for view in views]),
             "stated_exposure": _stated_exposures(views),
             "room_turn": np.zeros((len(views), 3)) if room_turn is None else room_turn,
+            "placing": [view.placing for view in views],
         }
         for name, values in buffers.items():
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
@@ -89,9 +100,8 @@ class Rig(nn.Module):
         return orbit @ self.rotation, (orbit @ eye)[..., 0]
 
     def table(self) -> Tensor:
-        return camera_table(
-            self.intrinsics, *self.poses(), self.body, torch.cat([self.fired[:, None], self.room_turn], 1)
-        )
+        lights = torch.column_stack([self.fired, self.room_turn, self.placing])
+        return camera_table(self.intrinsics, *self.poses(), self.body, lights)
 
     @torch.no_grad()
     def projections(self) -> Tensor:

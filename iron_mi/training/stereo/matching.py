@@ -40,7 +40,7 @@ BEYOND_ANY_ANGLE = 4
 class Stereo:
     def __init__(self, scene: TrainingScene) -> None:
         self.scene, problem = scene.mitsuba, scene.problem
-        self.floor, self.matched = problem.model.sdf.floor, problem.stereo_points
+        self.floors, self.matched = problem.evidence.floors, problem.stereo_points
         views = TexturedViews(problem, scene.shape.unit_vertices)
         self.footprint, self.views = problem.footprint, views.numbers
         self.eyes, self.cameras, self.textures = views.eyes(), views.cameras(), views.textures
@@ -66,7 +66,7 @@ class Stereo:
             torch.repeat_interleave(self.views.new_tensor([part.shape[1] for part in found])),
         )
         rows = rows[:, _consistent(rows[:3] / (CONSISTENT_PIXELS * self.footprint), source, min_views)]
-        return Sightlines(rows[:3], rows[3:6], rows[6] > 0, self.floor, self.matched.points).unhidden()
+        return Sightlines(rows[:3], rows[3:6], rows[6] > 0, self.floors, self.matched.points).unhidden()
 
     def _match_view(self, view: int, wanted: Callable[[Tensor], Tensor] | None) -> tuple[Tensor, int]:
         """7×N: the points, where their rays meet the mesh and whether they are isotropic; and how many were tried."""

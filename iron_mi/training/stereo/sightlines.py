@@ -42,14 +42,15 @@ class Sightlines(NamedTuple):
     """Where the lines enter the present shape."""
     reliable: Tensor
     """Whether each is reliable enough to empty what it crosses."""
-    floor: Tensor
-    """As the SDF has it."""
+    floors: Tensor
+    """The normal and the height of each placing's support."""
     known: Tensor
     """3×M points that earlier lines found, merged."""
 
     @property
     def _is_support(self) -> Tensor:
-        return self.floor[:3] @ self.points - self.floor[3] < ON_SUPPORT
+        floors = torch.atleast_2d(self.floors)
+        return (floors[:, :3] @ self.points - floors[:, 3:4] < ON_SUPPORT).any(0)
 
     @property
     def on_object(self) -> Tensor:
