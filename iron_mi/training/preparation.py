@@ -87,6 +87,7 @@ def prepare(
         support=plane is not None and not pixels.masked.all(),
         ambient_light=calibrate and bool(typical.max() > BLACK_BORDER or pixels.masked.any()),
         calibrate=calibrate,
+        from_camera=photographs.from_camera,
     )
     return Problem(kind, pixels, evidence, model, rig, background, settings.volume.sharpness[0], frozen is not None)
 

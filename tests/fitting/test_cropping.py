@@ -106,6 +106,14 @@ def test_the_room_is_judged_by_the_whole_frames(variant, tmp_path):
     assert problem.kind.silhouettes and problem.background.is_black and not problem.kind.ambient_light
 
 
+def test_lossless_photographs_of_a_black_room_may_be_a_real_cameras(variant, tmp_path):
+    capture = photographed(tmp_path, 0)
+    whole, settings = load_photographs(capture), replace(PRESETS["mlp"], calibrate=True)
+    for from_camera in False, True:
+        problem = prepare(capture, replace(whole, from_camera=from_camera), find.Silhouettes(), VIEWS, settings)
+        assert problem.kind.real_camera == from_camera
+
+
 def test_kernels_read_places_in_the_whole_frame_and_the_clipping_of_each_colour(variant, tmp_path):
     capture = photographed(tmp_path, 0)
     photographs, _ = cropped(capture, tmp_path).load(LIMIT)
