@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from iron_mi.errors import InputError
 from iron_mi.files import make_folder
 
-__all__ = ["keep_folder"]
+__all__ = ["keep_folder", "never_replaced"]
+
+_may_replace = ContextVar("may_replace", default=True)
+
+
+@contextmanager
+def never_replaced() -> Iterator[None]:
+    """Meanwhile other input is refused, since a result depends on the folders as they are."""
+    token = _may_replace.set(False)
+    try:
+        yield
+    finally:
+        _may_replace.reset(token)
 
 
 def keep_folder(stamp: Path, wanted: bytes, content: str, fill: Callable[[Path], None], anew: bool = False) -> None:
@@ -19,6 +33,9 @@ def keep_folder(stamp: Path, wanted: bytes, content: str, fill: Callable[[Path],
         return
     if folder.exists() and not stamp.is_file():
         raise InputError(folder, f"is in the way of {content}", "Move it, or choose another -o.")
+    if folder.exists() and not _may_replace.get():
+        cause = f"holds {content} of a fit with other input or flags"
+        raise InputError(folder, cause, "Give that fit's, choose another -o, or start afresh with --overwrite.")
     partial = folder.with_name(f".partial-{folder.name}")
     shutil.rmtree(partial, ignore_errors=True)
     make_folder(partial)
