@@ -27,6 +27,8 @@ class FieldConfig:
     """Of the paper's MLPs, and the number of features that the SDF hands to the materials."""
     mlp_depth: int = 8
     """Hidden layers of the SDF and the diffuse albedo, with a skip halfway. The other two MLPs have half as many."""
+    detail: tuple[int, ...] = ()
+    """The cells across the bounds, the blocks and the nodes of the materials' finest level, once a fit has made it."""
 
     def material_limits(self) -> list[int]:
         """The most rows of each material level. A surface meets some 3n² nodes, so 16n² make collisions rare."""

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from iron_mi.fields.coat import HEAD_ON_REFLECTANCE, base_brightness
 from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.detail import Detail
 from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.mlp import DeepMLP, positional
 
@@ -135,9 +136,13 @@ class GridMaterials(nn.Module):
         self.grid = GridEncoding(config.material_levels, len(self.GRID_FEATURES), 1, config.material_limits())
         self.palette = GridEncoding(self.PALETTE_LEVELS, 4, 1, [1 << 13] * len(self.PALETTE_LEVELS))
         self.log_specular = nn.Parameter(torch.tensor(0.0))
+        self.detail = Detail(*config.detail) if config.detail else None
 
     def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
-        colour, local, normal_map = self.grid.summed(points).split([3, 2, 3])
+        features = self.grid.summed(points)
+        colour, local, normal_map = (features if self.detail is None else features + self.detail(points)).split(
+            [3, 2, 3]
+        )
         diffuse, *brdf = self.decode(
             colour, local, lambda place: self.palette.summed(torch.stack(place)), self.log_specular
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.detail import Detail
 from iron_mi.fields.lighting import Lighting
 from iron_mi.fields.materials import GridMaterials, Materials, PaperMaterials, off_specular_of
 from iron_mi.fields.materials_v1 import PlasticMaterials
@@ -64,6 +66,16 @@ class Model(nn.Module):
         matrix = np.diag([self.radius] * 3 + [1.0])
         matrix[:3, 3] = self.centre
         return matrix
+
+    @property
+    def detail(self) -> Detail | None:
+        return self.materials.detail if isinstance(self.materials, GridMaterials) else None
+
+    def set_detail(self, detail: Detail | None) -> None:
+        assert isinstance(self.materials, GridMaterials)
+        self.materials.detail = detail
+        sizes = () if detail is None else (detail.cells, len(detail.blocks), len(detail.codes))
+        self.config = replace(self.config, detail=sizes)
 
     def scalars(self) -> Tensor:
         """In rows of eight: the log of the albedo scale, the flash's intensity and offset, and the log of the

@@ -79,6 +79,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
                 _check_sizes(skeleton, file, version)
                 model = Model(config)
             _read_weights(model, file)
+        if model.detail is not None:
+            model.detail.check()
         if not _is_finite(model):
             raise ValueError("some weights are not finite")
         frame, model.notes = json.loads(metadata["frame"]), dict(json.loads(metadata["notes"]))

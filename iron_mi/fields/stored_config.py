@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 from iron_mi.fields.config import FieldConfig
 
 MAX_LEVELS, MAX_RESOLUTION, MAX_ROWS, MAX_HIDDEN = 16, 4096, 1 << 25, 256
+MAX_NODES = 1 << 27
 MAX_MLP_WIDTH, MAX_MLP_DEPTH = 512, 16
 VERSION_1_VALUES = {"materials": "plastic"}
 """Of the fields that format version 1 lacks, those whose default is not what it did."""
@@ -33,6 +34,11 @@ def config_from_json(stored: Any) -> FieldConfig:
         require("rows", rows, MAX_ROWS)
         if rows & (rows - 1) or rows < 16:
             raise ValueError(f"it declares {rows} rows, which is not a power of two from 16")
+    if config.detail:
+        cells, blocks, nodes = config.detail
+        require("cells of detail", cells, MAX_RESOLUTION)
+        require("blocks of detail", blocks, MAX_ROWS)
+        require("nodes of detail", nodes, MAX_NODES)
     require("hidden units", config.hidden, MAX_HIDDEN, least=0)
     require("units a layer", config.mlp_width, MAX_MLP_WIDTH)
     require("layers", config.mlp_depth, MAX_MLP_DEPTH, least=2)

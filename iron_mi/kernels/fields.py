@@ -51,6 +51,7 @@ class FusedFields:
         self.tables = self.sdf, self.material, self.palette, self.fill = [Table(grid, memory, learns) for grid in grids]
         self.leaf, self.floor = Leaf(memory, model.scalars), memory.share(model.sdf.floor)
         self._room = Leaf(memory, model.lighting.room_table) if model.lighting.has_room else None
+        memory.keep(*(() if model.detail is None else model.detail.reader().arrays))
         self.leaves = [self.leaf, *filter(None, [self._room])]
 
     def scalars(self) -> mi.Float:
@@ -89,7 +90,12 @@ class FusedFields:
         features, *slopes = self.material.read(point, [VALUE], active, AXES * dr.grad_enabled(point))
         for slope, shift in zip(slopes, point - dr.detach(point), strict=False):
             features = features + slope * shift
-        features, scalars = list(features), spread(self.scalars(), 0, active, dr.width(point))
+        if (detail := self.materials.detail) is not None:
+            features = features + mi.ArrayXf(*detail.reader().read(point, active))
+        return self.decode(list(features), active)
+
+    def decode(self, features: list[mi.Float], active: Any) -> Materials:
+        scalars = spread(self.scalars(), 0, active, dr.width(features))
         diffuse, specular, *brdf = self.materials.decode(
             mi.Color3f(*features[:3]),
             features[3:5],

@@ -26,6 +26,11 @@ def packet(source: Any, index: Any, size: int, active: Any = True, mode: Any = d
     return dr.gather(mi.ArrayXf, mi.Float(source), index, active, mode=mode, shape=(size, dr.width(index)))
 
 
+def adding_mode(target: Any) -> Any:
+    """A CPU does without atomics. Each thread adds lane by lane, and loses a term only where two meet."""
+    return dr.ReduceMode.NoConflicts if dr.backend_v(target) == dr.JitBackend.LLVM else dr.ReduceMode.Direct
+
+
 class Shared:
     """A tensor as flat Dr.Jit arrays.
 
@@ -35,8 +40,7 @@ class Shared:
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor, self.values, self.target = tensor, shared(tensor), shared(tensor)
-        self.adding = dr.ReduceMode.NoConflicts if tensor.device.type == "cpu" else dr.ReduceMode.Direct
-        """A CPU does without atomics. Each thread adds lane by lane, and loses a term only where two meet."""
+        self.adding = adding_mode(self.target)
 
     def __getitem__(self, index: Any) -> Any:
         kind = mi.Float if self.tensor.is_floating_point() else mi.Int32

@@ -19,9 +19,11 @@ import torch
 from torch import Tensor
 
 from iron_mi.backend import torch_device, without_collection
+from iron_mi.fields.detail import Detail
 from iron_mi.fields.lattice import in_chunks, sample_lattice
 from iron_mi.fields.materials import ROWS, Materials
 from iron_mi.fields.model import Model
+from iron_mi.fields.sparse import NodeIndex
 from iron_mi.fields.spline_kernels import finish
 from iron_mi.fields.storage import load_model
 from iron_mi.files import stamp
@@ -53,6 +55,11 @@ def _decode(word: mi.Int32, steps: int) -> list[mi.Float]:
     return [mi.Float(word >> shift & steps) for shift in range(0, 30, steps.bit_length())]
 
 
+def _read(words: mi.Int32, node: mi.UInt32, active: mi.Bool | bool) -> list[mi.Float]:
+    colour, gloss, kind, normal_map = dr.gather(mi.Point4i, words, node, active)
+    return [*_decode(colour, SHORT), *_decode(gloss, LONG), *_decode(kind, LONG), *_decode(normal_map, SHORT)]
+
+
 def _near(model: Model, cell: float) -> Tensor:
     """Which bricks the surface may touch. Where the field is too steep to be a distance, a change of sign tells."""
     values, _, spacing = sample_lattice(model, round(2 / (BRICK * cell)), band=4 * cell)
@@ -67,9 +74,12 @@ def _near(model: Model, cell: float) -> Tensor:
 class MaterialVolume:
     def __init__(
         self, materials: Callable[[Tensor], Materials], centre: np.ndarray, radius: float, resolution: int,
-        device: torch.device, model: Model | None = None,
+        device: torch.device, model: Model | None = None, detail: Detail | None = None,
     ) -> None:  # fmt: skip
-        """`resolution` counts cells across the bounds. Only those near the surface of `model` are kept, if given."""
+        """`resolution` counts cells across the bounds. Only those near the surface of `model` are kept, if given.
+
+        The materials are also baked at the nodes of `detail`, which take over where they exist.
+        """
         resolution = -(-resolution // BRICK) * BRICK
         self.resolution, self.side = resolution, resolution // BRICK + 1
         cell = 2 / resolution
@@ -85,6 +95,10 @@ class MaterialVolume:
         words = in_chunks(lambda rows: _encode(Materials(*rows.split(ROWS))), torch.cat([elsewhere, values], 1))
         self.words = mi.Int32(words.T.flatten())
         self.pages = mi.Int32(pages.flatten())
+        self.fine: tuple[NodeIndex, mi.Int32] | None = None
+        if detail is not None:
+            words = in_chunks(lambda points: _encode(materials(points)), detail.nodes.places())
+            self.fine = NodeIndex(detail.nodes), mi.Int32(words.T.flatten())
         self.centre, self.cells_per_unit = centre.tolist(), 1 / (cell * radius)
 
     def eval(self, p: mi.Point3f, active: mi.Bool | bool = True) -> tuple[Material, mi.Vector3f]:
@@ -103,10 +117,14 @@ class MaterialVolume:
         for i, j, k in product(range(2), repeat=3):
             page = dr.gather(mi.Int32, self.pages, page_parts[0][i] + page_parts[1][j] + page_parts[2][k], active)
             node = mi.UInt32(page) * BRICK**3 + node_parts[0][i] + node_parts[1][j] + node_parts[2][k]
-            colour, gloss, kind, normal_map = dr.gather(mi.Point4i, self.words, node, active)
-            values = [*_decode(colour, SHORT), *_decode(gloss, LONG), *_decode(kind, LONG), *_decode(normal_map, SHORT)]
+            values = _read(self.words, node, active)
             weight = weights[0][i] * weights[1][j] * weights[2][k]
             totals = [dr.fma(weight, value, total) for value, total in zip(values, totals, strict=True)]
+        if self.fine is not None:
+            index, words = self.fine
+            unit = (dr.detach(p) - mi.Point3f(self.centre)) * (2 * self.cells_per_unit / self.resolution)
+            means, coverage = index.interpolate(lambda row, exists: _read(words, row, exists), unit, active)
+            totals = [dr.lerp(total, mean, coverage) for total, mean in zip(totals, means, strict=True)]
         specular, *others = (total / LONG for total in totals[3:7])
         material = Material(dr.square(mi.Color3f(*totals[:3]) / SHORT), mi.Color3f(specular * MAX_SPECULAR), *others)
         return material, (mi.Vector3f(*totals[7:]) / ZERO_SLOPE - 1) * MAX_SLOPE
@@ -132,14 +150,19 @@ class Baked:
 
     def _bake(self) -> MaterialVolume:
         volume = self._make()
-        finish(volume.words, volume.pages)
+        finish(volume.words, volume.pages, volume.fine and volume.fine[1])
         return volume
 
 
 def baked_materials(model: Model, resolution: int | None = None) -> Baked:
     """By default at the resolution of the finest material level."""
     cells = resolution or min(max(max(model.config.material_levels), 64), 768)
-    return Baked(lambda: MaterialVolume(model.materials_at, model.centre, model.radius, cells, model.device, model))
+
+    def bake() -> MaterialVolume:
+        detail = None if resolution else model.detail
+        return MaterialVolume(model.materials_at, model.centre, model.radius, cells, model.device, model, detail)
+
+    return Baked(bake)
 
 
 _loaded: WeakValueDictionary[tuple[object, ...], Baked] = WeakValueDictionary()
