@@ -13,7 +13,7 @@ from iron_mi.training.stages.base import DescentOptions
 from iron_mi.training.stages.surface import SurfaceOptions
 from iron_mi.training.stages.volume import VolumeOptions
 
-Preset = Literal["draft", "default", "mlp", "paper"]
+Preset = Literal["draft", "default", "fine", "mlp", "paper"]
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,10 @@ class Settings:
     """Leave out photographs that disagree with the rest."""
     max_pixels: int | None = WORKING_PIXELS
     """The working size, unless the user gives one. None keeps the photographs' own resolution."""
+    refines: Preset | None = None
+    """The preset whose result this one goes on from, with stage 2 alone."""
+    detail: bool = False
+    """End by solving for the materials at the photographs' resolution. The sizes below are then the least."""
     mesh_resolution: int = 384
     faces: int = 100_000
     texture_size: int = 2048
@@ -93,6 +97,18 @@ PRESETS: dict[Preset, Settings] = {
         faces=20_000,
         texture_size=1024,
         finishing_seconds=8.0,
+    ),
+    "fine": Settings(
+        volume=VolumeOptions(steps=0),
+        surface=SurfaceOptions(
+            steps=2000, shape_rate=(0.008, 0.0002), material_rate=(0.02, 0.002), concavity_share=0.0, settling=0.06,
+            proxy_resolution=256,
+        ),
+        pace=Pace(max_stretch=2.0, on_plateau=1.0),
+        max_pixels=None,
+        refines="default",
+        detail=True,
+        finishing_seconds=90.0,
     ),
     "mlp": MLP,
     "paper": PAPER,

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from iron_mi.errors import FitError
+from iron_mi.training.detail.fit import add_detail
 from iron_mi.training.edits.hull_restoration import HullRestoration
 from iron_mi.training.edits.snapping import Snapping
 from iron_mi.training.edits.stereo_carving import StereoCarving
@@ -29,7 +30,7 @@ from iron_mi.training.stages.volume import VolumeStage, plan_for
 STAGES = 2
 CHECKPOINT_SECONDS = 60.0
 MAX_RECOVERIES = 2
-VOLUME_SHARE = 0.22
+VOLUME_SHARE, DETAIL_SHARE = 0.22, 0.25
 """Of a fit's time, for the progress bar and a time limit."""
 CURVE_MOMENTUM = 0.9
 """Of the running mean in a stage's curve of errors. A single round's error depends on its tiles."""
@@ -53,6 +54,7 @@ class Schedule:
 
 
 WITHOUT_HULL = Schedule(materials=(0.25, 1.0, 1.3), stereo=(0.0, 0.5))
+REFINING = Schedule(materials=(), outliers=(), stereo=(), anchors=(1.0, 1.3, 1.6), snaps=())
 
 
 @dataclass
@@ -85,7 +87,9 @@ class Trainer:
     ) -> None:
         self.problem, self.settings, self.seed, self.checkpoint = problem, settings, seed, checkpoint
         self.optimiser, self.schedule = Optimiser(problem), Schedule() if problem.kind.silhouettes else WITHOUT_HULL
-        if (saved := self._load()) is None:
+        if settings.refines:
+            self.schedule = REFINING
+        if (saved := self._load()) is None and not settings.refines:
             initialise(problem)
         self.position = saved or Position()
         self.scene = TrainingScene(problem, settings.surface.proxy_resolution)
@@ -95,13 +99,14 @@ class Trainer:
             settings.pace.stretched(settings.surface.steps, int(problem.pixels.size.prod(0).sum())),
         )
         first = VOLUME_SHARE if all(self.planned) else float(not self.planned[1])
-        self.shares = first, 1 - first
+        self.shares = first, 1 - first - DETAIL_SHARE * settings.detail
         """Of the time."""
+        self._detail_done = 0.0
 
     @property
     def fraction_done(self) -> float:
         stage = min(self.position.stage, 1)
-        return sum(self.shares[:stage]) + self.shares[stage] * self.position.progress
+        return sum(self.shares[:stage]) + self.shares[stage] * self.position.progress + DETAIL_SHARE * self._detail_done
 
     def run(self, seconds: float | None = None, after_round: Callable[[Stage], None] | None = None) -> None:
         """Train to the end: for the planned steps, or for as many as fit in `seconds` from now."""
@@ -114,6 +119,21 @@ class Trainer:
                 self._end_stage()
             except FitError as error:
                 self._recover(error)
+        if self.settings.detail:
+            self._add_detail(after_round)
+
+    def _add_detail(self, after_round: Callable[[Stage], None] | None) -> None:
+        """No checkpoint holds it, so a fit that is interrupted meanwhile solves for it again."""
+        self.save()
+        stage = self.surface_stage()
+
+        def progress(fraction: float) -> None:
+            self._detail_done = fraction
+            if after_round is not None:
+                after_round(stage)
+
+        with seeded(self.seed):
+            add_detail(self.scene, self.settings.surface.pixel_filter, progress)
 
     def new_stage(self, index: int) -> Stage:
         shared = self.scene, self.optimiser, self.settings.descent

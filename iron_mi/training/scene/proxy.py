@@ -30,6 +30,11 @@ class Proxy:
     def edge_length(self) -> float:
         return float(np.linalg.norm(np.subtract(*self.vertices[self.faces[:, :2].T]), axis=1).mean())
 
+    @property
+    def area(self) -> float:
+        a, b, c = self.vertices[self.faces].transpose(1, 0, 2)
+        return float(np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2)
+
     @cached_property
     def _averaging(self) -> csr_array:
         count, edges = len(self.vertices), (self.faces.ravel(), np.roll(self.faces, 1, 1).ravel())

@@ -36,6 +36,8 @@ LIGHT_RATES = LearningRates(power=4e-3, specular=5e-3, albedo_scale=5e-3, suppor
 CALIBRATION_RATES = LearningRates(exposure=2e-3, offset=1e-3, pose=1e-4, response=8e-3, falloff=5e-3)
 SUPPORT_RATE = 0.03, 0.005
 """The room's too."""
+SETTLING_SPEED = 4
+"""The factor on the surroundings' while they alone learn, since there are few rounds for that."""
 FULL_RATE_CELLS, COARSE_RATE_POWER = 64.0, 1.5
 """Coarser levels of the SDF reach far, and their jitter would swamp the detail. Their rate falls by this power."""
 MIN_OFFSET, OFFSET_TRIAL = 0.01, 0.25
@@ -99,6 +101,8 @@ class SurfaceOptions:
     """A factor for all other regularisers of the materials."""
     concavity_share: float = 0.65
     """For this share of the stage, concavities are also moved as a whole."""
+    settling: float = 0.0
+    """In a fit that goes on from a finished one, the share of the stage in which only the surroundings learn."""
     edges: bool = True
     edge_gain: float = 16.0
     """Edges place the surface, where shading only tilts it."""
@@ -284,12 +288,19 @@ class SurfaceStage(Stage):
         self.set_weights(mismatch)
         shape_rate, material_rate = between(options.shape_rate, progress), between(options.material_rate, progress)
         shape_rate /= max(mismatch, 1)  # Adam's steps keep their size however noisy the gradient is
+        is_settling = progress < options.settling
+        if is_settling:
+            shape_rate = material_rate = 0.0
         optimiser.set_shape(lambda cells: shape_rate * min(1, cells / FULL_RATE_CELLS) ** COARSE_RATE_POWER)
-        optimiser.set_materials(material_rate, progress)
-        optimiser.set_surroundings(BACKGROUND_RATE, between(SUPPORT_RATE, progress))
+        optimiser.set_materials(material_rate, 1.0 if options.settling else progress)
+        speed = SETTLING_SPEED if is_settling else 1
+        optimiser.set_surroundings(speed * BACKGROUND_RATE, speed * between(SUPPORT_RATE, progress))
         self.take_steps(number, cells, self.draw_probes)
         self._regularise_lighting(mismatch)
-        self._step_others(progress, shape_rate, material_rate)
+        if is_settling:
+            optimiser.step(LearningRates(support=LIGHT_RATES.support))
+        else:
+            self._step_others(progress, shape_rate, material_rate)
         return errors.update(ERROR_INERTIA)
 
     def _update_surface(self, turn: int, progress: float) -> None:

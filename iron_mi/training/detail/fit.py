@@ -1,0 +1,135 @@
+"""The passes over the photographs that give a fit its detail."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import drjit as dr
+import mitsuba as mi
+import torch
+from torch import Tensor
+
+from iron_mi.fields.detail import Detail
+from iron_mi.fields.materials import GridMaterials
+from iron_mi.fields.sparse import NodeSet, nodes_of
+from iron_mi.fields.stored_config import MAX_RESOLUTION
+from iron_mi.integrators.tiles import take
+from iron_mi.plugins.crossing import to_torch
+from iron_mi.training.detail.nodes import BAND, surface_keys
+from iron_mi.training.detail.registration import Registration
+from iron_mi.training.detail.samples import Sampler, Sightings, on_surface
+from iron_mi.training.detail.solve import ITERATIONS, OUTLIER, Lit, Solution, Solver
+from iron_mi.training.scene.outliers import NORMAL_MAD
+from iron_mi.training.scene.proxy import Proxy
+from iron_mi.training.scene.scene import TrainingScene
+
+CELL_PIXELS, MAX_NODES = 0.8, 30_000_000
+INTERPOLATION_BLUR = 1 / 6
+"""The variance of linear interpolation, in cells."""
+PASSES, REGISTERED_NODES = 3, 600_000
+"""Of registration, and how many of the nodes it uses."""
+REGISTRATION_SHARE = 0.3
+"""Of the time."""
+LANES_AT_ONCE = 1 << 22
+FIRST_NOISE, LEAST_NOISE = 0.1, 0.01
+"""Relative errors."""
+
+
+def detail_cells(scene: TrainingScene) -> int:
+    """Across the bounds."""
+    mesh = Proxy(scene.mitsuba)
+    affordable = 2 * math.sqrt(MAX_NODES / (2 * BAND * mesh.area))
+    return int(min(2 / (CELL_PIXELS * scene.problem.footprint), affordable, MAX_RESOLUTION))
+
+
+class _Piece(NamedTuple):
+    """Some nodes, of which at least one is seen."""
+
+    keys: Tensor
+    points: mi.Point3f
+    normals: mi.Vector3f
+    sightings: Sightings
+
+
+class DetailFit:
+    def __init__(self, scene: TrainingScene, pixel_filter: float) -> None:
+        """`pixel_filter` is the photographs' blur, as a standard deviation in pixels."""
+        self.scene, self.cells, problem = scene, detail_cells(scene), scene.problem
+        vertices, cell = scene.shape.unit_vertices, 2 / self.cells / problem.footprint
+        self.keys = surface_keys(problem.model.sdf, vertices, 2 / scene.shape.resolution, self.cells)
+        self.sampler = Sampler(scene, pixel_filter**2 + INTERPOLATION_BLUR * min(cell, 1) ** 2)
+        self.solver, self.registration = Solver(scene), Registration(vertices, self.sampler.views)
+        self.noise = FIRST_NOISE
+
+    def _split(self, keys: Tensor) -> tuple[Tensor, ...]:
+        return keys.tensor_split(math.ceil(len(keys) * self.sampler.views / LANES_AT_ONCE))
+
+    def _piece(self, keys: Tensor) -> _Piece | None:
+        points, normals = on_surface(self.scene, nodes_of(keys, self.cells) * (2 / self.cells) - 1)
+        sightings = self.sampler.sight(points, normals)
+        return _Piece(keys, points, normals, sightings) if dr.width(sightings.node) else None
+
+    def _solve(self, piece: _Piece, iterations: int) -> tuple[Lit, Solution]:
+        node, tile = piece.sightings
+        point = take(piece.points, node)
+        registered = self.registration.read(tile, point)
+        samples = self.sampler.sample(tile, point, take(piece.normals, node), registered.shift)
+        lit = Lit(node, samples._replace(weight=samples.weight * registered.weight), registered.irradiance)
+        dr.eval(lit)
+        return lit, self.solver.solve(lit, piece.points, piece.normals, self.noise, iterations)
+
+    def register(self, progress: Callable[[float], None]) -> None:
+        chosen = torch.rand(len(self.keys), device=self.keys.device) < REGISTERED_NODES / len(self.keys)
+        pieces = list(filter(None, map(self._piece, self._split(self.keys[chosen]))))
+        for number in range(PASSES + 1 if pieces else 0):
+            errors = []
+            for piece in pieces:
+                # The first pass only finds the irradiance, without which a solve might have no light.
+                lit, solution = self._solve(piece, ITERATIONS - 1 if number else 0)
+                samples, (_, before, albedo, after, _) = lit.samples, solution
+                error, scale = samples.radiance - after, self.solver.scale(after)
+                limit = OUTLIER * dr.opaque(mi.Float, self.noise) * scale
+                seen = after + dr.clip(error, -limit, limit) if number else samples.radiance
+                seen = dr.select(samples.clipped, dr.maximum(seen, after), seen)
+                solution = solution._replace(precision=solution.precision * bool(number))
+                cleaned, (node, tile) = seen - before + albedo * lit.irradiance, piece.sightings
+                relative = dr.select(samples.weight > 0, dr.mean(dr.abs(error) / scale, axis=0), dr.nan)
+                dr.schedule(relative)
+                scale = self.solver.scale(before)
+                self.registration.add(tile, take(piece.points, node), samples, solution, cleaned, scale)
+                errors.append(to_torch([relative])[0, ::16].clone())
+            self.registration.update()
+            if number:
+                self.noise = max(NORMAL_MAD * torch.cat(errors).nanmedian().nan_to_num().item(), LEAST_NOISE)
+            progress((number + 1) / (PASSES + 1))
+
+    def solve(self, progress: Callable[[float], None]) -> Detail | None:
+        """None if no photograph shows the surface."""
+        keys, codes, parts = [], [], self._split(self.keys)
+        for number, part in enumerate(parts):
+            if (piece := self._piece(part)) is not None:
+                lit, solution = self._solve(piece, ITERATIONS)
+                seen = dr.zeros(mi.Float, len(part))
+                dr.scatter(seen, 1, lit.node, lit.samples.weight > 0)
+                rows = to_torch([*solution.change, seen])
+                keys.append(part[rows[-1] > 0])
+                codes.append(Detail.encode(rows[:-1, rows[-1] > 0]))
+            progress((number + 1) / len(parts))
+        if not sum(map(len, keys)):
+            return None
+        return Detail.of(NodeSet.of(torch.cat(keys), self.cells), torch.cat(codes))
+
+
+@torch.no_grad()
+def add_detail(scene: TrainingScene, pixel_filter: float, progress: Callable[[float], None]) -> None:
+    """It takes the place of the material grid's finest level, whose nodes share rows."""
+    model = scene.problem.model
+    assert isinstance(model.materials, GridMaterials)
+    grid = model.materials.grid
+    grid.table[grid.starts[-2] :] = 0
+    with dr.suspend_grad():
+        fit = DetailFit(scene, pixel_filter)
+        fit.register(lambda done: progress(done * REGISTRATION_SHARE))
+        model.set_detail(fit.solve(lambda done: progress(REGISTRATION_SHARE + done * (1 - REGISTRATION_SHARE))))

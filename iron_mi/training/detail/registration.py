@@ -1,0 +1,80 @@
+"""How each photograph differs from the fit, in ways that vary slowly over the surface.
+
+It is lit by more than the flash, it is misaligned by the errors of its camera and of the shape, and parts of it are
+less sharp than in the other photographs. A coarse lattice holds all three for each view. The two sides of a thin wall
+share its nodes, but no view sees both.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import drjit as dr
+import mitsuba as mi
+import torch
+from torch import Tensor
+
+from iron_mi.fields.sparse import NodeIndex, NodeSet
+from iron_mi.fields.spline_kernels import finish
+from iron_mi.kernels.memory import Shared, packet
+from iron_mi.training.detail.nodes import cubes_near
+from iron_mi.training.detail.samples import Samples
+from iron_mi.training.detail.solve import Solution
+
+CELLS = 80
+SHIFT_PRIOR, LONGEST_SHIFT = 4.0, 1.0
+"""The precision, for each pixel squared, that damps a step of the shifts; and the longest step."""
+SHARPNESS_PRIOR, SHARPNESS_POWER = 30.0, 2
+"""The squared detail, in standard deviations, from which a view's own contrast counts; and the weight's power of it."""
+
+
+class Registered(NamedTuple):
+    irradiance: mi.Color3f
+    shift: mi.Vector2f
+    """In pixels."""
+    weight: mi.Float
+
+
+class Registration:
+    def __init__(self, vertices: Tensor, views: int) -> None:
+        self.index = NodeIndex(NodeSet.of(cubes_near(vertices, 1 / CELLS, CELLS), CELLS))
+        self.size = dr.opaque(mi.UInt32, self.index.size)
+        self.table, self.sums = (Shared(vertices.new_zeros(views * self.index.size, n)) for n in (8, 16))
+        self.table.tensor[:, 5:7] = 1
+        """The fields of `Registered`, all times the next column, which is zero where a view has no sighting."""
+
+    def read(self, tile: mi.UInt32, point: mi.Point3f) -> Registered:
+        def row_of(row: mi.UInt32, exists: mi.Bool) -> list[mi.Float]:
+            return list(packet(self.table.values, tile * self.size + row, 8, exists))
+
+        *values, known, _ = self.index.interpolate(row_of, point, True)[0]
+        values = [value / dr.maximum(known, 1e-6) for value in values]
+        return Registered(mi.Color3f(*values[:3]), mi.Vector2f(*values[3:5]), values[5])
+
+    def add(
+        self, tile: mi.UInt32, point: mi.Point3f, samples: Samples, solution: Solution, cleaned: mi.Color3f,
+        scale: mi.Color3f,
+    ) -> None:  # fmt: skip
+        """`cleaned` is the radiance without outliers, less what `Registered.irradiance` gives."""
+        _, before, albedo, after, precision = solution
+        share, precision = dr.select(samples.weight > 0, albedo / dr.square(scale), 0), dr.mean(precision, axis=0)
+        (x, y), error = samples.slope, dr.mean(samples.radiance - after, axis=0)
+        detail = dr.mean(after - before, axis=0)
+        products = x * x, x * y, y * y, x * error, y * error, detail * detail, detail * error
+        terms = mi.ArrayXf(*(share * cleaned), *(share * albedo), *(precision * term for term in products), 0, 0, 0)
+        terms = dr.select(dr.isfinite(terms), terms, 0)
+        for row, weight, exists in self.index.corners(point, True):
+            self.sums.add(terms * mi.Float(weight), tile * self.size + mi.UInt32(row), exists)
+        finish()
+
+    def update(self) -> None:
+        """From all that was added since the last time."""
+        light, albedo, (xx, xy, yy, xe, ye, detail, agreement), _ = self.sums.tensor.T.split([3, 3, 7, 3])
+        xx, yy, table = xx + SHIFT_PRIOR, yy + SHIFT_PRIOR, self.table.tensor.T
+        step = torch.stack([xy * ye - yy * xe, xy * xe - xx * ye]) / (xx * yy - xy * xy).clamp(min=SHIFT_PRIOR**2)
+        shift = table[3:5] / table[6].clamp(min=1e-6) + step.clamp(-LONGEST_SHIFT, LONGEST_SHIFT)
+        contrast = (1 + agreement / (detail + SHARPNESS_PRIOR)).clamp(0.1, 2)
+        known = (albedo.amin(0) > 0).float()
+        table[:7] = torch.cat([light / albedo.clamp(min=1e-12), shift, contrast[None] ** SHARPNESS_POWER, known[None]])
+        table[:6] *= known
+        self.sums.tensor.zero_()
