@@ -45,7 +45,7 @@ class CaptureOptions:
     """Folder of the photographs, when they are not beside the camera file."""
     max_pixels: int | None = None
     """Working size: a photograph's window round the object is reduced if it has more pixels than this.
-    Default: 1048576."""
+    Default: 1048576, and no limit for the preset fine."""
     orientation: Orientation = "auto"
     """Whether the cameras describe the pixels as stored, or turned upright by their EXIF tag."""
     mask_kind: MaskKind = "auto"

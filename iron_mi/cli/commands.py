@@ -20,7 +20,7 @@ def fit(
     more: MoreInputs = (),
     *,
     output: Output,
-    preset: Literal["draft", "default", "mlp", "paper"] = "default",
+    preset: Literal["draft", "default", "fine", "mlp", "paper"] = "default",
     minutes: float | None = None,
     seed: int = 0,
     holdout: int = 0,
@@ -38,7 +38,8 @@ def fit(
     Args:
         input: A folder of photographs or videos, a video, a capture with cameras, a camera file or a Mitsuba scene.
         output: The run folder.
-        preset: draft is quick; paper is the paper's networks and schedule, for a GPU; mlp is that, scaled to a CPU.
+        preset: draft is quick; fine refines a default fit, which the run folder may hold already; paper is the paper's
+            networks and schedule, for a GPU; mlp is that, scaled to a CPU.
         minutes: Fit the whole job into about this long.
         seed: Of the random numbers.
         holdout: Keep every K-th photograph out of the fit, and score against those.

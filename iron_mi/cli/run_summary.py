@@ -38,6 +38,8 @@ def summarise_run(path: Path) -> RunSummary:
     kind, skipped, support, origin = "a reconstruction", [], None, np.zeros(3)
     if own and folder.record.exists():
         kind, bounds, rows["Preset"] = _read(folder.record, _record)
+        if folder.is_refining:
+            rows["Preset"] += ", with an unfinished refinement that its own command resumes"
     if file.exists():
         model = load_model(file)
         notes, bounds = Notes.from_json(model.notes, file), np.append(model.centre, model.radius)

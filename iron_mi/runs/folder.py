@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -18,9 +18,10 @@ from iron_mi.fields.storage import FILE_NAME
 from iron_mi.fields.stored_config import config_from_json
 from iron_mi.files import make_folder, write_atomically
 from iron_mi.runs import thumbnails
-from iron_mi.runs.identity import UNCHECKED, differences
+from iron_mi.runs.identity import UNCHECKED, differences, preset_of
+from iron_mi.training.presets import PRESETS, Preset
 
-_AFRESH = "Choose another folder with -o, or start afresh with --overwrite."
+REFINEMENT = "refinement"
 
 
 @contextmanager
@@ -44,10 +45,18 @@ class Earlier(NamedTuple):
     fields: FieldConfig
     boxes: np.ndarray | None
     """V×2×2: its windows, as `Frame.box`. None if it uses whole photographs."""
+    max_pixels: int | None
+    """None if it may not crop, as earlier releases did not."""
+    preset: Preset
+    minutes: float | None
+    seed: int
 
 
 class RunFolder:
-    def __init__(self, path: Path, overwrite: bool) -> None:
+    afresh = "Choose another folder with -o, or start afresh with --overwrite."
+
+    def __init__(self, path: Path, overwrite: bool, refining: bool = False) -> None:
+        """If `refining`, it may hold a finished fit, to be continued in its `refinement`."""
         self.path, self.overwrite = path, overwrite
         self.reconstruction, self.asset = path / FILE_NAME, path / "asset"
         self.checkpoint, self.record = path / "checkpoint.safetensors", path / "fit.json"
@@ -61,19 +70,34 @@ class RunFolder:
         self._stored: dict[str, Any] = {}
         if overwrite:
             return
+        if self.is_refining:
+            self.refinement().move_up()
         if self.record.exists():
             try:
                 self._stored = dict(json.loads(self.record.read_bytes()))
             except (OSError, TypeError, ValueError) as error:
-                raise InputError(self.record, f"it cannot be read ({error})", _AFRESH) from error
-        if self._stored.get("finished") or (self.reconstruction.exists() and not self._stored):
-            raise InputError(path, "it holds a finished fit", _AFRESH)
+                raise InputError(self.record, f"it cannot be read ({error})", self.afresh) from error
+        self._admit(refining)
+
+    def _admit(self, refining: bool) -> None:
+        path, earlier = self.path, self.earlier() if refining else None
+        can_refine = earlier is not None and PRESETS[earlier.preset].refines is None
+        if (self._stored.get("finished") and not can_refine) or (self.reconstruction.exists() and not self._stored):
+            raise InputError(path, "it holds a finished fit", self.afresh)
+        if earlier is not None and (
+            earlier.fields.kind == "paper" or earlier.fields.materials != "general" or earlier.fields.hidden
+        ):
+            raise InputError(path, "its fit has MLPs or format version 1, and cannot be refined", self.afresh)
         if not self._stored and (taken := [p.name for p in self._products() if p.exists()]):
-            raise InputError(path, f"it holds a {taken[0]} that no fit recorded", _AFRESH)
+            raise InputError(path, f"it holds a {taken[0]} that no fit recorded", self.afresh)
 
     def _products(self) -> list[Path]:
         shown = [self.preview, self.report, self.metrics, self.thumbnails]
-        return [self.checkpoint, self.reconstruction, self.asset, *shown]
+        return [self.checkpoint, self.reconstruction, self.asset, *shown, *[self.path / REFINEMENT] * self.is_refining]
+
+    @property
+    def is_refining(self) -> bool:
+        return (self.path / REFINEMENT / self.record.name).exists()
 
     @property
     def is_resumed(self) -> bool:
@@ -87,24 +111,33 @@ class RunFolder:
             *centre, radius = np.array(self._stored["bounds"], float).reshape(4)
             fields = config_from_json(self._stored["settings"]["fields"])
             boxes = np.array(stored, float).reshape(-1, 2, 2) if (stored := self._stored.get("windows")) else None
+            if (preset := preset_of(self._stored)) not in PRESETS:
+                raise ValueError(f"there is no preset {preset!r}")
+            max_pixels, minutes = self._stored.get("max_pixels"), self._stored.get("minutes")
+            chosen = cast(Preset, preset), minutes and float(minutes), int(self._stored.get("seed", 0))
+            return Earlier(np.array(centre), float(radius), fields, boxes, max_pixels and int(max_pixels), *chosen)
         except (KeyError, TypeError, ValueError) as error:
-            raise InputError(self.record, f"it cannot be read ({error})", _AFRESH) from error
-        return Earlier(np.array(centre), float(radius), fields, boxes)
+            raise InputError(self.record, f"it cannot be read ({error})", self.afresh) from error
+
+    def check(self, identity: dict[str, Any]) -> str | None:
+        """Refuse another `identity` than the recorded one. Returns a warning if they could not be compared in full."""
+        changed, warning = differences(self._stored, json.loads(json.dumps(identity))), None
+        if "cameras" in changed and "photographs" not in changed and "measures" not in self._stored:
+            changed.remove("cameras")  # their hash alone differs from one processor to the next
+            warning = UNCHECKED
+        if changed:
+            state = "a finished" if self._stored.get("finished") else "an unfinished"
+            raise InputError(self.path, f"it holds {state} fit with other {' and '.join(changed)}", self.afresh)
+        return warning
 
     def begin(self, identity: dict[str, Any]) -> str | None:
-        """Check that what is here came from the same `identity`, or clear it if told to overwrite.
+        """`check` what is here, or clear it if told to overwrite.
 
-        Called once the input has proved usable, so that a mistyped command destroys nothing. Returns a warning
-        if the check could not be made in full.
+        Called once the input has proved usable, so that a mistyped command destroys nothing.
         """
-        identity, warning = json.loads(json.dumps(identity)), None
+        warning = None
         if self.is_resumed:
-            changed = differences(self._stored, identity)
-            if "cameras" in changed and "photographs" not in changed and "measures" not in self._stored:
-                changed.remove("cameras")  # their hash alone differs from one processor to the next
-                warning = UNCHECKED
-            if changed:
-                raise InputError(self.path, f"it holds an unfinished fit with other {' and '.join(changed)}", _AFRESH)
+            warning = self.check(identity)
         elif self.overwrite:
             for product in self._products():
                 if product.is_dir():
@@ -120,6 +153,50 @@ class RunFolder:
         self._stored |= entries
         write_atomically(self.record, json.dumps(self._stored, indent=1))
 
-    def finish(self) -> None:
+    def finish(self) -> Path:
+        """Returns where the reconstruction now is."""
         self.note(finished=True)
         self.checkpoint.unlink(missing_ok=True)
+        return self.reconstruction
+
+    def refinement(self) -> Refinement:
+        return Refinement(self)
+
+
+class Refinement(RunFolder):
+    """A run within a run, whose result replaces that one's once it is whole."""
+
+    afresh = "Give the flags that began it, or delete that folder, which keeps the fit that it refines."
+
+    def __init__(self, run: RunFolder) -> None:
+        super().__init__(run.path / REFINEMENT, overwrite=False)
+        self.run = run
+        # An export replaces the asset at once, and keeps the files that the user has put in it.
+        self.asset, self.capture, self.silhouettes = run.asset, run.capture, run.silhouettes
+
+    def _admit(self, refining: bool) -> None:
+        if not self._stored and self.path.is_dir() and any(not p.name.startswith(".") for p in self.path.iterdir()):
+            raise InputError(self.path, "no fit has recorded what it holds", "Move it, or choose another -o.")
+
+    def begin(self, identity: dict[str, Any]) -> str | None:
+        make_folder(self.path)
+        return super().begin(identity)
+
+    def finish(self) -> Path:
+        super().finish()
+        self.move_up()
+        return self.run.reconstruction
+
+    def move_up(self) -> None:
+        """If it is finished. The record goes last, so that the next fit completes a move that was interrupted."""
+        if not self._stored.get("finished"):
+            return
+        self.run.checkpoint.unlink(missing_ok=True)
+        for path in self.reconstruction, self.report, self.metrics, self.preview, self.record:
+            try:
+                if path.is_file():
+                    path.replace(self.run.path / path.name)
+            except OSError as error:
+                cause = f"it cannot be replaced ({error.strerror})"
+                raise InputError(self.run.path / path.name, cause, "Close it, then run again.") from error
+        shutil.rmtree(self.path, ignore_errors=True)

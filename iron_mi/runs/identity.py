@@ -68,6 +68,10 @@ def _choices(record: dict[str, Any]) -> dict[str, Any]:
     settings = record.get("settings", {})
     fields, surface = settings.get("fields", {}), settings.get("surface", {})
     chosen = fields.get("metals", True), surface.get("edges"), surface.get("max_depth")
+    return record | {"settings": chosen, "preset": preset_of(record)}
+
+
+def preset_of(record: dict[str, Any]) -> str:
+    fields = record.get("settings", {}).get("fields", {})
     draft = max(fields.get("sdf_levels", [0])) <= DRAFT_CELLS  # version 1 does not name its preset
-    preset = record.get("preset") or ("paper" if fields.get("kind") == "paper" else "draft" if draft else "default")
-    return record | {"settings": chosen, "preset": preset}
+    return record.get("preset") or ("paper" if fields.get("kind") == "paper" else "draft" if draft else "default")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,11 +15,15 @@ from iron_mi.silhouettes.framing import Framing, object_boxes
 from iron_mi.silhouettes.model import Silhouettes
 
 
+def _largest(capture: Capture) -> int:
+    return max(view.camera.width * view.camera.height for view in capture.views)
+
+
 class Reading:
     def __init__(self, capture: Capture, options: CaptureOptions, max_pixels: int | None, may_crop: bool) -> None:
         """Reads the `whole` photographs. Those that this does not reduce are not cropped, nor read again."""
         self._transfer, modest = options.transfer, min(max_pixels or WORKING_PIXELS, WORKING_PIXELS)
-        self.crops = may_crop and any(view.camera.width * view.camera.height > modest for view in capture.views)
+        self.crops = may_crop and _largest(capture) > modest
         self._source: Framing | tuple[Photographs, Silhouettes]
         if self.crops:
             whole = load_windows(capture, whole_windows(capture, modest), options.transfer, rough=True)
@@ -31,6 +36,11 @@ class Reading:
         """Until `frame` lets them go."""
         assert not isinstance(self._source, Framing)
         return self._source[0]
+
+    def crop_for(self, capture: Capture, max_pixels: int | None) -> None:
+        """Crop after all, unless the whole photographs are just what this other limit would give."""
+        is_reduced = len(self.whole.pixels) < sum(view.camera.width * view.camera.height for view in capture.views)
+        self.crops = is_reduced or _largest(capture) > (max_pixels or math.inf)
 
     def frame(
         self, folder: RunFolder, capture: Capture, silhouettes: Silhouettes, views: Sequence[int], report: Reporter

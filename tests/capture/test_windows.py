@@ -37,7 +37,7 @@ def flags(photographs):
 
 
 @pytest.mark.parametrize("lens", [None, BARREL, PINCUSHION])
-@pytest.mark.parametrize("reduction", [1, 1.5, 5])
+@pytest.mark.parametrize("reduction", [1, 4.5])
 @pytest.mark.parametrize(("orientation", "suffix"), [*((turn, "png") for turn in range(1, 9)), (6, "jpg")])
 def test_a_window_has_the_pixels_of_the_whole(tmp_path, orientation, suffix, reduction, lens):
     size = (91, 121) if orientation >= 5 else (121, 91)

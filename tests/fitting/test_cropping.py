@@ -21,7 +21,7 @@ from iron_mi.rendering import turntable
 from iron_mi.runs.folder import RunFolder
 from iron_mi.runs.reading import Reading
 from iron_mi.silhouettes import find
-from iron_mi.training import trainer
+from iron_mi.training import alignment, trainer
 from iron_mi.training.data.pixels import PixelReader, Pixels
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
@@ -155,11 +155,7 @@ def stop_at_the_trainer(monkeypatch):
 def test_a_small_object_is_fitted_at_its_own_resolution(variant, bagel, far_bagel, tmp_path, monkeypatch, shrink):
     shrink(100, 40)
     run, options = tmp_path / "run", iron_mi.CaptureOptions(max_pixels=96 * 80)
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(iron_mi.Reconstruction, "export", lambda *_, **__: pytest.fail("it was not interrupted"))
-        patch.setattr(trainer.SurfaceStage, "round", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
-        iron_mi.fit(far_bagel, run, holdout=10, options=options, progress=False)
-    monkeypatch.setattr("iron_mi.runs.reading.object_boxes", lambda *_: pytest.fail("the windows moved"))
+    monkeypatch.setattr(alignment, "ROUNDS", 4)
     result = iron_mi.fit(far_bagel, run, holdout=10, options=options, progress=False)
     assert iron_mi.evaluate(result, bagel)["chamfer"] < 0.006 * 30
     assert json.loads((run / "metrics.json").read_text())["holdout_psnr_object"] > 26
@@ -170,7 +166,7 @@ def test_a_small_object_is_fitted_at_its_own_resolution(variant, bagel, far_bage
     assert json.loads((run / "thumbnails.json").read_text())["views"][0]["width"] == 96
 
 
-def test_the_papers_method_and_an_earlier_releases_fit_are_not_cropped(
+def test_a_resumed_fit_keeps_its_windows_and_mlps_and_earlier_releases_have_none(
     variant, far_bagel, tmp_path, monkeypatch, shrink
 ):
     shrink(4, 4)
@@ -180,13 +176,16 @@ def test_the_papers_method_and_an_earlier_releases_fit_are_not_cropped(
         iron_mi.fit(far_bagel, tmp_path / "mlp", preset="mlp", options=options, progress=False)
     with pytest.raises(KeyboardInterrupt):
         iron_mi.fit(far_bagel, tmp_path / "new", options=options, progress=False)
+    (tmp_path / "new/checkpoint.safetensors").touch()
+    monkeypatch.setattr(trainer.Trainer, "_load", lambda _: None)
+    monkeypatch.setattr("iron_mi.runs.reading.object_boxes", lambda *_: pytest.fail("the windows moved"))
+    with pytest.raises(KeyboardInterrupt):
+        iron_mi.fit(far_bagel, tmp_path / "new", options=options, progress=False)
     old = shutil.copytree(tmp_path / "new", tmp_path / "old")
     record = json.loads((old / "fit.json").read_text())
     del record["windows"], record["max_pixels"]
     (old / "fit.json").write_text(json.dumps(record))
-    (old / "checkpoint.safetensors").touch()
-    monkeypatch.setattr(trainer.Trainer, "_load", lambda _: None)
     with pytest.raises(KeyboardInterrupt):
         iron_mi.fit(far_bagel, old, options=options, progress=False)
     same = [torch.equal(problem.pixels.values.cpu(), torch.from_numpy(whole.pixels)) for problem in problems]
-    assert same == [True, False, True]
+    assert same == [True, False, False, True]

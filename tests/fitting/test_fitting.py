@@ -18,9 +18,9 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import iron_mi
-from iron_mi import fitting
-from iron_mi.capture import View, write_iron_layout
+from iron_mi.capture import View, load_photographs, write_iron_layout
 from iron_mi.evaluation import review
+from iron_mi.fitting import session
 from iron_mi.kernels.memory import plain
 from iron_mi.plugins import plastic
 from iron_mi.rendering import Renderer
@@ -196,7 +196,7 @@ def silhouettes_for(settings, capture, photographs):
 
 def stage_of(kind, bagel, settings):
     capture = iron_mi.read_capture(bagel / "train")
-    photographs = fitting.captures.load_photographs(capture, iron_mi.CaptureOptions())
+    photographs = load_photographs(capture, iron_mi.CaptureOptions())
     torch.manual_seed(0)
     found = silhouettes_for(settings, capture, photographs)
     return trainer.Trainer(prepare(capture, photographs, found, range(20), settings), settings).new_stage(
@@ -331,7 +331,7 @@ def test_the_last_preview_is_of_the_finished_fit(variant, bagel, tmp_path, monke
     def finished(*_):
         return np.full((2, 2, 3), float((tmp_path / "reconstruction.safetensors").exists()))
 
-    monkeypatch.setattr(fitting, "preview", finished)
+    monkeypatch.setattr(session, "preview", finished)
     monkeypatch.setattr(iron_mi.Reconstruction, "export", interrupt)
     with pytest.raises(KeyboardInterrupt):
         iron_mi.fit(bagel / "train", tmp_path, progress=False)
@@ -374,7 +374,7 @@ def test_an_unfinished_run_of_version_2_continues_from_its_weights(variant, root
 def test_a_fit_that_leaves_lit_pixels_uncovered_is_poor(variant, bagel, tmp_path, monkeypatch, shrink):
     shrink(60, 40)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(fitting, "review", interrupt)
+        patch.setattr(session, "review", interrupt)
         iron_mi.fit(bagel / "train", tmp_path, progress=False)
     result = iron_mi.load(tmp_path)
     result.model.sdf.floor.copy_(torch.tensor([1, 0, 0, -0.45, 0]))

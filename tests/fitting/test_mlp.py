@@ -13,9 +13,9 @@ import pytest
 import torch
 
 import iron_mi
-from iron_mi import fitting
 from iron_mi.backend import torch_device
 from iron_mi.fields.config import FieldConfig
+from iron_mi.fitting import job, session
 from iron_mi.training import duration, trainer
 from iron_mi.training.presets import MLP, PAPER, PRESETS
 from iron_mi.training.shortfall import want_of_steps
@@ -118,7 +118,7 @@ def test_the_sphere_outlasts_the_first_steps(fit, monkeypatch, settings, steps):
 
     monkeypatch.setattr(trainer.VolumeStage, "round", measured)
     monkeypatch.setattr("iron_mi.plugins.neural_sdf.GRID_RESOLUTION", 32)
-    monkeypatch.setattr(fitting, "preview", lambda _: pytest.fail("a preview would cost more than all these steps"))
+    monkeypatch.setattr(session, "preview", lambda _: pytest.fail("a preview would cost more than all these steps"))
     volume = replace(settings.volume, samples=6, probes=32)
     with pytest.raises(KeyboardInterrupt):
         fit(replace(settings, volume=volume, surface=replace(settings.surface, proxy_resolution=16)))
@@ -127,7 +127,7 @@ def test_the_sphere_outlasts_the_first_steps(fit, monkeypatch, settings, steps):
 
 
 def test_paper_on_a_cpu_says_how_long_it_would_take_before_any_work(fit, monkeypatch, capsys):
-    monkeypatch.setattr(fitting.captures, "read_capture", interrupt)
+    monkeypatch.setattr(job.captures, "read_capture", interrupt)
     monkeypatch.setattr(duration, "cpu_seconds", lambda settings: 4e5 if settings is PAPER else 480)
     for preset in "mlp", "paper":
         with pytest.raises(KeyboardInterrupt):
@@ -163,7 +163,7 @@ def test_a_fit_that_ends_badly_for_want_of_steps_says_so(fit, monkeypatch, fault
         return 0.1
 
     monkeypatch.setattr(trainer.VolumeStage, "round", spoil)
-    monkeypatch.setattr(fitting.Job, "_training_seconds", lambda *_: 0.0)
+    monkeypatch.setattr(session.Session, "_training_seconds", lambda *_: 0.0)
     with pytest.raises(iron_mi.FitError, match=rf"{outcome}.* too few steps.*Raise --minutes") as error:
         fit(SMALL, minutes=1)
     assert "cameras" not in str(error.value)
