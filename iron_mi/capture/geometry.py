@@ -12,8 +12,10 @@ __all__ = [
     "farthest_first",
     "focus_point",
     "in_frame",
+    "is_level",
     "level_up",
     "levelness",
+    "outside_hull",
     "pixel_index",
     "plane_axes",
     "positions",
@@ -62,6 +64,14 @@ def farthest_first(points: np.ndarray, count: int) -> list[int]:
     return order
 
 
+def outside_hull(hull: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How far points lie outside the convex shape with these corners, as a share of its size."""
+    from scipy.spatial import ConvexHull
+
+    faces = ConvexHull(hull, qhull_options="QJ").equations
+    return (points @ faces[:, :-1].T + faces[:, -1]).max(1) / np.linalg.norm(np.ptp(hull, axis=0))
+
+
 def plane_axes(normal: np.ndarray) -> np.ndarray:
     """A rotation whose second row is the unit vector `normal`."""
     across = np.cross(normal, np.eye(3)[np.abs(normal).argmin()])
@@ -101,6 +111,13 @@ def up_in_view(capture: Capture) -> np.ndarray:
 def level_up(views: Sequence[View]) -> np.ndarray:
     """People tilt a camera freely, but keep its horizon level."""
     return _up(*_picture_axes(views))
+
+
+def is_level(views: Sequence[View]) -> bool:
+    """Whether nearly all the pictures are upright, to some 12°, under one direction of up."""
+    rights, downs = _picture_axes(views)
+    up = _up(rights, downs)
+    return bool(np.mean((np.abs(rights @ up) < 0.2) & (downs @ up < 0.2)) > 0.85)
 
 
 def levelness(views: Sequence[View]) -> float:

@@ -2,6 +2,7 @@
 
 import json as json_module
 import sys
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
@@ -106,6 +107,9 @@ def _examine(capture: Capture, options: CaptureOptions, workspace: Path | None) 
 
     lenses = sorted({view.lens.model for view in capture.views if view.lens})
     rows = _summary(capture)
+    if capture.later_placings:
+        counts = Counter(view.placing for view in capture.views)
+        rows["Placings"] = f"{len(counts)}, with {', '.join(map(str, counts.values()))} views"
     rows["Distortion"] = ", ".join(lenses) or "none"
     photographs = captures.load_photographs(capture, options) if capture.views[0].photo else None
     warnings = []

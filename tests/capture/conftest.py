@@ -246,10 +246,11 @@ def solved(monkeypatch, tmp_path):
         studio = Studio(Path(output) / "studio", len(pictures))
         studio.views = [replace(view, name=p["name"]) for view, p in zip(studio.views, pictures, strict=True)]
         studio.write("colmap_binary").parent.rename(Path(output) / "0")
+        return {"pieces": [(0, 0)], "between": [], "warnings": []}
 
     monkeypatch.setattr(sfm, "require_pycolmap", lambda source: None)
     monkeypatch.setattr(sfm, "run_colmap", solve)
-    monkeypatch.setattr(sfm, "place", lambda *arguments: None)
+    monkeypatch.setattr(sfm, "_place", lambda *arguments: [])
     return given
 
 

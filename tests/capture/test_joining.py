@@ -57,7 +57,7 @@ def never_place(monkeypatch, word):
     solve = sfm.run_colmap
 
     def partly(*arguments, pictures, **rest):
-        solve(*arguments, pictures=[picture for picture in pictures if word not in picture["name"]], **rest)
+        return solve(*arguments, pictures=[picture for picture in pictures if word not in picture["name"]], **rest)
 
     monkeypatch.setattr(sfm, "run_colmap", partly)
 

@@ -69,7 +69,8 @@ def test_a_floating_object_has_no_support(scene):
 def test_solved_cameras_are_placed_and_sized(scene, tmp_path, monkeypatch):
     studio, run = scene(1.4), tmp_path / "run"
     model = studio.write("colmap").parent.rename(tmp_path / "model")
-    monkeypatch.setattr(sfm, "run_colmap", lambda *_, output, **__: model.rename(f"{output}/0") and [])
+    answer = {"pieces": [(0, 0)], "between": [], "warnings": []}
+    monkeypatch.setattr(sfm, "run_colmap", lambda *_, output, **__: model.rename(f"{output}/0") and answer)
     (tmp_path / "model" / "points3D.txt").touch()
 
     def eyes(size, path=studio.folder / "images"):

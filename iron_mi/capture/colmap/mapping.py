@@ -102,15 +102,18 @@ def placed_poses(model: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def place_cameras(
-    database: MatchDatabase, progress: Callable[[float], None], start: Any = None, structureless: bool = False
-) -> list[Any]:
+    database: MatchDatabase, progress: Callable[[float], None], start: Any = None, structureless: bool = False,
+    only: Sequence[int] = (),
+) -> list[Any]:  # fmt: skip
     """The models, largest first, or the model `start` with what can be added. They are only roughly adjusted.
 
     `structureless` also places pictures that see too few of the points. That is slow and unsure, so a last resort.
+    With `only`, the other pictures are left aside.
     """
-    count = len(database.inliers)
+    count = len(only or database.inliers)
     options = pycolmap.IncrementalPipelineOptions(num_threads=thread_count(), random_seed=0, extract_colors=False)
     options.min_model_size = min(10, max(3, count // 2))
+    options.image_names = [database.pictures[view]["name"] for view in only]
     options.max_num_models, options.init_num_trials = 4, 30
     options.max_runtime_seconds = 20 + _SECONDS_PER_PHOTOGRAPH * count
     # A second attempt from a better start may take in every view; COLMAP would stop it at 20 shared ones.

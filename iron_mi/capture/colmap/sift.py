@@ -11,15 +11,16 @@ import numpy as np
 import pycolmap
 from PIL import Image
 
-from iron_mi.capture.solving.features import Features, without_still
+from iron_mi.capture.solving.features import OBJECT, Features, without_still
 from iron_mi.capture.threads import thread_count
 
-__all__ = ["glance", "look_closely", "look_tilted"]
+__all__ = ["glance", "look_at", "look_closely", "look_tilted"]
 
 Box = tuple[int, int, int, int]
 
 _GLANCE_PIXELS = 640 * 640
 _CLOSE_PIXELS = 1100 * 1100
+_OBJECT_PIXELS = 800 * 800
 _MAX_ZOOM = 2.0
 _MOST = 2000
 _PER_THREAD = 4
@@ -39,6 +40,11 @@ def look_closely(
     """The finer features of the part in which a glance found some. This takes three times as long."""
     found = _detect(copies, [_box(features) for features in glanced], level, _CLOSE_PIXELS, progress)
     return [features.take(slice(_MOST)) for features in without_still(found)]
+
+
+def look_at(copies: Sequence[Path], boxes: Sequence[Box], progress: Callable[[float], None]) -> list[Features]:
+    """The finer features of the object, which lies within these boxes."""
+    return [features.take(slice(_MOST)) for features in _detect(copies, boxes, OBJECT, _OBJECT_PIXELS, progress)]
 
 
 def look_tilted(copies: Sequence[Path], tilt: float, level: int, progress: Callable[[float], None]) -> list[Features]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,11 @@ import numpy as np
 import pycolmap
 from threadpoolctl import threadpool_limits
 
+from iron_mi.capture.colmap import news
 from iron_mi.capture.colmap.mapping import MatchDatabase, place_cameras, placed_poses
 from iron_mi.capture.colmap.mending import Mended, as_turntable, refine_mended
+from iron_mi.capture.colmap.models import only_of, sightings_of
+from iron_mi.capture.colmap.pieces import placings_in
 from iron_mi.capture.colmap.refining import refine
 from iron_mi.capture.colmap.sift import glance, look_closely, look_tilted
 from iron_mi.capture.solving import pairs
@@ -26,35 +28,62 @@ from iron_mi.errors import InputError
 __all__ = ["solve"]
 
 _RETRIES = 3
+_SMALLEST_PIECE = 3
 _MORE = "Matching more pairs"
 _MOST, _NEARLY_ALL = 0.75, 0.9
 _TOO_FEW, _PLENTY = 300, 1500  # features in a typical picture
 _TILTS = 2, 4, 1 / 2, 1 / 4  # a table is foreshortened down the picture or, if that lies on its side, across it
 
 
-def solve(pictures: list[dict[str, Any]], output: str) -> list[str]:
-    """Write the models to `output`/0, 1 and so on, largest first. Returns warnings."""
+def solve(pictures: list[dict[str, Any]], output: str) -> dict[str, Any]:
+    """Write the solve's pieces to `output`/0, 1 and so on.
+
+    Returns the `frame` and the `pose` of each as `pieces`, the pictures that lie `between` placings, and `warnings`.
+    """
     pycolmap.set_random_seed(0)
     with threadpool_limits(1, "blas"):  # the threads are ours
         best = _solution(pictures, OBJECT)
         if best.placed < _NEARLY_ALL * len(pictures) and any(picture["outlined"] for picture in pictures):
-            _tell(message="The object alone has too few features: trying again with what lies outside the masks")
+            news.tell(message="The object alone has too few features: trying again with what lies outside the masks")
             best = max(_solution(pictures, BACKGROUND), best, key=_placed)
         if best.placed < 3:
             raise _likely_cause(best)
         largest, warnings = _finished(best)
-    for number, model in enumerate([largest, *best.models[1:]]):
-        Path(output, str(number)).mkdir()
-        model.write_binary(Path(output, str(number)))
-    _tell(message=f"Placed {largest.num_reg_images()} of {len(pictures)} photographs")
-    return warnings
+        models = [largest, *_others(best, largest)]
+    pieces, between = list[tuple[int, int]](), list[str]()
+    for frame, model in enumerate(models):
+        poses = placings_in(model, pictures)
+        for pose, runs in enumerate(poses, len(pieces)):
+            for run in runs:
+                (folder := Path(output, str(len(pieces)))).mkdir()
+                only_of(model, run).write_binary(folder)
+                pieces.append((frame, pose))
+        used = {view for runs in poses for run in runs for view in run}
+        between += [pictures[key - 1]["name"] for key in model.reg_image_ids() if key - 1 not in used]
+    news.tell(message=f"Placed {sum(model.num_reg_images() for model in models)} of {len(pictures)} photographs")
+    return {"pieces": pieces, "between": between, "warnings": warnings}
+
+
+def _others(attempt: _Attempt, largest: Any) -> list[Any]:
+    """Refined models of what the largest lacks: another placing, or a part that too few features tie on."""
+    database, models = attempt.database, []
+    lost = sorted(set(range(len(database.pictures))) - {key - 1 for key in largest.reg_image_ids()})
+    while np.sum((database.inliers[np.ix_(lost, lost)] > 0).any(1)) >= _SMALLEST_PIECE:
+        found = place_cameras(database, news.stage("Placing the other cameras"), only=lost)
+        if not found or found[0].num_reg_images() < _SMALLEST_PIECE:
+            break
+        lost = [view for view in lost if view + 1 not in found[0].reg_image_ids()]
+        models.append(refine(found[0], database.copies, database.features, news.stage("Refining the cameras")))
+    return [model for model in models if model.num_reg_images() >= _SMALLEST_PIECE]
 
 
 def _finished(attempt: _Attempt) -> tuple[Any, list[str]]:
     """The largest model made exact, solved anew as a turntable if it turns out folded or in pieces, and warnings."""
-    database, progress = attempt.database, _stage("Refining the cameras")
+    database, progress = attempt.database, news.stage("Refining the cameras")
     mended = attempt.mended and refine_mended(attempt.mended, database, progress)
     model = mended.model if mended else refine(attempt.models[0], database.copies, database.features, progress)
+    if len(placings_in(model, database.pictures)) > 1:  # which would look like a fold
+        return model, []
     folded, split = _faults(model, database)
     if not mended and (folded or split):
         other = attempt.as_turntable((_MOST if folded else _NEARLY_ALL) * model.num_reg_images())
@@ -68,7 +97,7 @@ def _finished(attempt: _Attempt) -> tuple[Any, list[str]]:
     if folded:
         return model, [
             f"Contradictory cameras: {named(folded)} do not look like their solved neighbours, which ruins the "
-            "shape. Either the object was moved, or one of its sides was taken for another. Leave it in one place on "
+            "shape. Either the object moved within a round, or one of its sides was taken for another. Stand it on "
             "a patterned sheet, shoot every 10 to 15°, and keep the photographs' names in shooting order."
         ]
     if mended and len(mended.unsure) > (1 - _NEARLY_ALL) * len(database.pictures):
@@ -81,13 +110,10 @@ def _finished(attempt: _Attempt) -> tuple[Any, list[str]]:
 
 def _faults(model: Any, database: MatchDatabase) -> tuple[list[int], bool]:
     """The pictures that show a refined model to be folded, and whether its parts are only weakly joined."""
-    (views, poses), points = placed_poses(model), list(model.points3D.values())
-    if not points:
+    (views, poses), (points, seen) = placed_poses(model), sightings_of(model)
+    if not len(points):
         return [], False
-    seen = np.zeros((len(database.pictures), len(points)), np.float32)
-    for column, point in enumerate(points):
-        seen[[sighting.image_id - 1 for sighting in point.track.elements], column] = 1
-    shared, middle = seen[views] @ seen[views].T, np.median([point.xyz for point in points], axis=0)
+    shared, middle = seen.astype(np.float32) @ seen.T, np.median(points, axis=0)
     folded = folded_views(poses, middle, shared, database.inliers[views[:-1], views[1:]])
     return views[folded].tolist(), is_split(shared)
 
@@ -102,7 +128,7 @@ class _Attempt:
         self._count, self._level = len(pictures), level
         folder = tempfile.mkdtemp(dir=Path(pictures[0]["copy"]).parent)
         self.database = MatchDatabase(Path(folder, "matches.db"), pictures, features)
-        self._likeness = pairs.screen(features, _stage("Choosing pairs"))
+        self._likeness = pairs.screen(features, news.stage("Choosing pairs"))
         self._match(pairs.promising(self._likeness), "Matching")
 
     @property
@@ -126,7 +152,7 @@ class _Attempt:
         self._mend(self.placed + 1)
 
     def as_turntable(self, fewest: float) -> Mended | None:
-        return as_turntable(self.models[0], self.database, fewest, _stage("Following the turntable"))
+        return as_turntable(self.models[0], self.database, fewest, news.stage("Following the turntable"))
 
     def _mend(self, fewest: float) -> bool:
         if 0 < self.placed < _NEARLY_ALL * self._count and (mended := self.as_turntable(fewest)):
@@ -137,19 +163,19 @@ class _Attempt:
         """SIFT fails between a grazing view and a steep one. Stretching a picture undoes the foreshortening."""
         views, wanted = pairs.for_stragglers(self._likeness, self.database.inliers, self._lost())
         copies = [self.database.copies[view] for view in views]
-        found = look_tilted(copies, tilt, self._level, _stage("Finding more features"))
+        found = look_tilted(copies, tilt, self._level, news.stage("Finding more features"))
         for view, features in zip(views, found, strict=True):
             self.database.extend(view, features, self.models[0])
         self._match(wanted, _MORE, start=self.models[0])
 
     def _match(self, wanted: Sequence[pairs.Pair], activity: str, start: Any = None) -> bool:
-        if not self.database.add(wanted, _stage(activity)):
+        if not self.database.add(wanted, news.stage(activity)):
             return False
         self._place(start)
         return True
 
     def _place(self, start: Any, structureless: bool = False) -> None:
-        models = place_cameras(self.database, _stage("Placing the cameras"), start, structureless)
+        models = place_cameras(self.database, news.stage("Placing the cameras"), start, structureless)
         if models and models[0].num_reg_images() >= self.placed:
             self.models = models
 
@@ -160,11 +186,11 @@ class _Attempt:
 def _solution(pictures: Sequence[dict[str, Any]], level: int) -> _Attempt:
     """SIFT is most of the cost, so fine features are sought only if the coarse ones will not do."""
     copies = [Path(picture["copy"]) for picture in pictures]
-    features, still = glance(copies, level, _stage("Finding features"))
+    features, still = glance(copies, level, news.stage("Finding features"))
     typical = np.median([len(found.places) for found in features])
     attempts = [_Attempt(pictures, features, still, level)] if typical >= _TOO_FEW else []
     if typical < _PLENTY and not (attempts and attempts[0].placed == len(pictures)):
-        features = look_closely(copies, features, level, _stage("Finding finer features"))
+        features = look_closely(copies, features, level, news.stage("Finding finer features"))
         attempts.insert(0, _Attempt(pictures, features, still, level))
     attempts[0].persist()
     return max(attempts, key=_placed)
@@ -188,11 +214,3 @@ def _likely_cause(attempt: _Attempt) -> InputError:
 
 def _placed(attempt: _Attempt) -> int:
     return attempt.placed
-
-
-def _stage(activity: str) -> Callable[[float], None]:
-    return lambda done: _tell(activity=activity, fraction=done)
-
-
-def _tell(**news: object) -> None:
-    print(json.dumps(news), flush=True)

@@ -17,7 +17,7 @@ class Refusal(Exception):
     """Bad input. Its arguments are the cause and the remedy."""
 
 
-def solve(**arguments: Any) -> list[str]:
+def solve(**arguments: Any) -> dict[str, Any]:
     from iron_mi.capture.colmap import solver
     from iron_mi.errors import InputError
 
@@ -25,6 +25,25 @@ def solve(**arguments: Any) -> list[str]:
         return solver.solve(**arguments)
     except InputError as error:
         raise Refusal(error.cause, error.remedy) from None
+
+
+def register(**arguments: Any) -> dict[str, Any]:
+    from threadpoolctl import threadpool_limits
+
+    from iron_mi.capture.colmap import news, registering
+
+    with threadpool_limits(1, "blas"):  # the threads are ours
+        return registering.register(**arguments, progress=news.stage("Joining the placings"))
+
+
+def merge(models: list[tuple[str, list[list[float]]]], output: str) -> None:
+    """Write the models of some folders to `output` as one, each after its 4×4 similarity."""
+    from iron_mi.capture.colmap.models import merged
+
+    loaded = [pycolmap.Reconstruction(folder) for folder, _ in models]
+    for model, (_, motion) in zip(loaded, models, strict=True):
+        model.transform(pycolmap.Sim3d(np.array(motion)[:3]))
+    merged(loaded).write_binary(output)
 
 
 def move(folder: str, output: str, scale: float, rotation: list[list[float]], shift: list[float]) -> None:
@@ -57,7 +76,7 @@ def main(request_path: str, reply_path: str) -> None:
     pycolmap.logging.minloglevel = 2
     request = json.loads(Path(request_path).read_text())
     sys.path[:] = request["path"]  # so that iron_mi is the caller's
-    jobs: dict[str, Any] = {"solve": solve, "move": move}
+    jobs: dict[str, Any] = {"solve": solve, "register": register, "merge": merge, "move": move}
     try:
         answer = {"result": jobs[request["job"]](**request["arguments"])}
     except Refusal as refusal:

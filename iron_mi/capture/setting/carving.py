@@ -31,6 +31,8 @@ class Carving(NamedTuple):
     """Their side."""
     covered: list[np.ndarray]
     """For each picture, the pixels that they cover."""
+    filled: list[np.ndarray]
+    """Those of them that have the object's colours."""
 
 
 class _Grid:
@@ -121,9 +123,11 @@ def carve(
     cells = grid.cells[solid]
     grid = _Grid(photographs.cameras, cells.min(0) - 2 * grid.step, cells.max(0) + 2 * grid.step, _FINE, floor)
     for _ in range(2):
-        solid = grid.solid(filled(covered), points, focus)
+        masks = filled(covered)
+        solid = grid.solid(masks, points, focus)
         covered = grid.cover(solid, shapes)
-    return Carving(grid.cells[solid], grid.step, covered) if solid.any() else None
+    masks = [mask & near for mask, near in zip(masks, covered, strict=True)]
+    return Carving(grid.cells[solid], grid.step, covered, masks) if solid.any() else None
 
 
 def _inner(shape: tuple[int, ...]) -> np.ndarray:

@@ -17,7 +17,7 @@ from iron_mi.capture.setting.sweep import plane_of_pictures
 from iron_mi.capture.setting.table import THICKNESS, could_support, plane_of_points
 from iron_mi.capture.turntable import find_turntable
 
-__all__ = ["CARVED_PIXELS", "camera_up", "enlarged", "find_setting"]
+__all__ = ["CARVED_PIXELS", "camera_up", "colour_masks", "enlarged", "find_setting"]
 
 _VIEWS = 24
 _FEWEST_VIEWS = 6
@@ -50,8 +50,7 @@ def find_setting(
     room_beneath = could_support(up[None], np.array([up @ focus - 0.99 * radius]), eyes, up, focus, radius)[0]
     if only_supported and not (support or room_beneath):
         return None
-    chosen = tuple(views[index] for index in np.unique(np.linspace(0, len(views) - 1, _VIEWS).round().astype(int)))
-    capture = Capture(source, chosen, focus, radius)
+    capture = Capture(source, _spaced(views), focus, radius)
     small = load_photographs(capture, replace(options, max_pixels=CARVED_PIXELS))
 
     def carved(floor: Plane | None) -> tuple[Carving | None, np.ndarray]:
@@ -75,6 +74,20 @@ def find_setting(
     if carving is None or (only_supported and not support):
         return None
     return Setting(_hull(carving, support), support, None if points is None else _tidied(points, own, carving, support))
+
+
+def colour_masks(
+    source: Path, views: Sequence[View], support: Plane | None, focus: np.ndarray, radius: float,
+    options: CaptureOptions,
+) -> tuple[Sequence[Camera], list[np.ndarray]]:  # fmt: skip
+    """The object's silhouettes in some of the views, by its colours, with their cameras."""
+    large = load_photographs(Capture(source, _spaced(views), focus, radius), replace(options, max_pixels=_SWEPT_PIXELS))
+    carving = carve(large, np.zeros((0, 3)), support, focus, _REACH * radius)
+    return (large.cameras, carving.filled) if carving else ((), [])
+
+
+def _spaced(views: Sequence[View]) -> tuple[View, ...]:
+    return tuple(views[index] for index in np.unique(np.linspace(0, len(views) - 1, _VIEWS).round().astype(int)))
 
 
 def _dense(

@@ -7,7 +7,7 @@ import numpy as np
 from iron_mi.capture.geometry import plane_axes
 from iron_mi.capture.model import Plane
 
-__all__ = ["THICKNESS", "could_support", "plane_of_points"]
+__all__ = ["THICKNESS", "could_support", "likeliest_plane", "plane_of_points"]
 
 THICKNESS = 0.01
 """How far a plane's points may scatter, as a share of the radius that the pictures frame."""
@@ -28,10 +28,10 @@ def could_support(
     return (normals @ up > _STEEPEST) & (above > 0.9) & (clearance > -0.3) & (clearance < 1)
 
 
-def plane_of_points(
+def likeliest_plane(
     points: np.ndarray, eyes: np.ndarray, up: np.ndarray, focus: np.ndarray, radius: float
 ) -> Plane | None:
-    """The plane with the most points on it and the fewest beneath, if they lie all round the object."""
+    """The plane with the most points on it and the fewest beneath. Without a support, it is the object's foot."""
     points = points[np.linalg.norm(points - focus, axis=1) < 2 * radius]
     if len(points) < _FEWEST:
         return None
@@ -48,9 +48,17 @@ def plane_of_points(
     normals, heights = normals[possible], heights[possible]
     gaps = (points[:: len(points) // _VOTERS + 1] @ normals.T - heights) / thickness
     best = ((np.abs(gaps) < 1).sum(0) - (gaps < -3).sum(0)).argmax()
-    plane = _refitted(Plane(normals[best], heights[best]), points, thickness)
+    return _refitted(Plane(normals[best], heights[best]), points, thickness)
 
-    gaps = (points @ plane.normal - plane.height) / thickness
+
+def plane_of_points(
+    points: np.ndarray, eyes: np.ndarray, up: np.ndarray, focus: np.ndarray, radius: float
+) -> Plane | None:
+    """The likeliest plane, if its points lie all round the object."""
+    if (plane := likeliest_plane(points, eyes, up, focus, radius)) is None:
+        return None
+    points = points[np.linalg.norm(points - focus, axis=1) < 2 * radius]
+    gaps = (points @ plane.normal - plane.height) / (THICKNESS * radius)
     on = points[np.abs(gaps) < 1]
     x, _, z = plane_axes(plane.normal) @ (on - focus).T
     counts = np.histogram(np.arctan2(z, x), _SECTORS, (-np.pi, np.pi))[0]

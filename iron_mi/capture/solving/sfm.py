@@ -25,16 +25,19 @@ from iron_mi.capture.pictures.exif import focal_pixels, lens_key
 from iron_mi.capture.pictures.mask_files import attach_masks
 from iron_mi.capture.pictures.masks import interpret_masks
 from iron_mi.capture.pictures.photographs import load_picture, working_camera
+from iron_mi.capture.placings.assembly import Assembly, assemble
+from iron_mi.capture.placings.pieces import Solved, examined
 from iron_mi.capture.solving.features import BACKGROUND, OBJECT
 from iron_mi.capture.solving.fingerprint import FINGERPRINT_FILE, STORED_PIXELS_FILE, Shot, fingerprint
-from iron_mi.capture.solving.placing import place, read_setting, stored_size, write_sized
+from iron_mi.capture.solving.upright import read_setting, stand_upright, stored_placings, stored_size, write_sized
 from iron_mi.capture.threads import in_threads
 from iron_mi.errors import InputError
 
 __all__ = ["is_solved", "read_solution", "solve_cameras"]
 
 _SOLVE_PIXELS = 1600 * 1200
-_WARNINGS_FILE = "warnings.txt"
+_WARNINGS_FILE, _LEFT_OUT_FILE = "warnings.txt", "left_out.txt"
+_UNPLACED = "structure from motion could not place it"
 
 
 def solve_cameras(
@@ -78,9 +81,13 @@ def is_solved(shots: Sequence[Shot], workspace: Path | None) -> bool:
 
 def read_solution(result: Path, folder: Path, shots: Sequence[Shot]) -> CameraFile:
     file, photos = read_colmap(find_models(result), folder), {shot.name: shot.photo for shot in shots}
-    file = replace(file, views=tuple(replace(view, photo=photos.get(view.name, view.photo)) for view in file.views))
+    placing, left_out = stored_placings(result), result / _LEFT_OUT_FILE
+    views = (replace(v, photo=photos.get(v.name, v.photo), placing=placing.get(v.name, 0)) for v in file.views)
+    file = replace(file, views=tuple(views))
     placed = {view.name for view in file.views} | {entry.name for entry in file.skipped}
-    lost = [Skipped(name, "structure from motion could not place it") for name in photos if name not in placed]
+    lines = left_out.read_text("utf-8", "replace").splitlines() if left_out.is_file() else []
+    reasons = dict(line.partition("\t")[::2] for line in lines)
+    lost = [Skipped(name, reasons.get(name, _UNPLACED)) for name in photos if name not in placed]
     kind = "photographs, solved by structure from motion"
     skipped, warnings = (*file.skipped, *lost), result / _WARNINGS_FILE
     if warnings.is_file():
@@ -118,14 +125,52 @@ def _solve(
         range(len(photos)),
         partial(feedback.advance, "Reading the photographs"),
     )
-    if warnings := run_colmap(source, "solve", feedback, pictures=pictures, output=str(output)):
-        (output / _WARNINGS_FILE).write_text("\n".join(warnings), "utf-8")
+    solved = run_colmap(source, "solve", feedback, pictures=pictures, output=str(output))
+    pieces = []
+    for number, (frame, pose) in enumerate(solved["pieces"]):
+        file = read_colmap([model := output / str(number)], folder)
+        found = {view.name: view for view in file.views}
+        own = [replace(v, camera=found[v.name].camera, lens=found[v.name].lens) for v in views if v.name in found]
+        pieces.append((Solved(model, frame, pose), own, file.points))
+    pieces.sort(key=lambda piece: natural_order(piece[1][0].name))
+    left_out = _place(output, pieces, [str(picture["copy"]) for picture in pictures], options, feedback)
     shutil.rmtree(copies)
+    _write_remarks(output, solved["warnings"], solved["between"], left_out)
 
-    file = read_colmap([output / "0"], folder)
-    solved = {view.name: view for view in file.views}
-    views = [replace(v, camera=solved[v.name].camera, lens=solved[v.name].lens) for v in views if v.name in solved]
-    place(output, views, file, options)
+
+def _place(
+    output: Path, solved: Sequence[tuple[Solved, Sequence[View], np.ndarray | None]], copies: Sequence[str],
+    options: CaptureOptions, feedback: Feedback,
+) -> list[tuple[list[str], str]]:  # fmt: skip
+    """Leave one upright model in `output`/0. Returns the runs of photographs that could not be joined, and why."""
+    pieces = [examined(*piece, options) for piece in solved]
+    assembly = Assembly(pieces[0], {}, [])
+    if len(pieces) > 1:
+        sizes = ", ".join(str(len(piece.views)) for piece in pieces)
+        feedback.say(f"The photographs fall into sets of {sizes}: joining them by the object")
+        (joined := output / "joined").mkdir()
+        assembly = assemble(pieces, copies, joined, options, feedback)
+        for piece in pieces:
+            shutil.rmtree(piece.solved.model)
+        joined.rename(output / "0")
+    stand_upright(output, assembly.first, assembly.placing, options.size or 1.0)
+    return assembly.left_out
+
+
+def _write_remarks(
+    output: Path, warnings: list[str], between: Sequence[str], left_out: Sequence[tuple[list[str], str]]
+) -> None:
+    reasons = dict.fromkeys(between, "taken about when the object was moved, and of no clear placing")
+    for run, reason in left_out:
+        reasons |= dict.fromkeys(run, f"not joined: {reason}")
+        warnings.append(
+            f"Photographs are not joined: {len(run)} from {run[0]} to {run[-1]} are left out, since {reason}. "
+            "If the object was turned over, add a round in which it lies halfway; if not, add views between."
+        )
+    if warnings:
+        (output / _WARNINGS_FILE).write_text("\n".join(warnings), "utf-8")
+    if reasons:
+        (output / _LEFT_OUT_FILE).write_text("\n".join(map("\t".join, reasons.items())), "utf-8")
 
 
 def _write_copy(view: View, header: Header, video: int, options: CaptureOptions, path: Path) -> dict[str, object]:
@@ -149,4 +194,5 @@ def _write_copy(view: View, header: Header, video: int, options: CaptureOptions,
         "focal": focal_pixels(header.exif, (header.width, header.height), size),
         "lens": repr([size, video, *lens_key(header.exif)]),
         "outlined": picture.masked,
+        "orientation": view.orientation,
     }

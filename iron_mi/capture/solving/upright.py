@@ -4,34 +4,27 @@ from __future__ import annotations
 
 import shutil
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from iron_mi.capture.bounds import framed_sphere, rough_bounds
 from iron_mi.capture.colmap.process import run_colmap
 from iron_mi.capture.geometry import plane_axes
-from iron_mi.capture.model import CameraFile, Plane, Setting, View
-from iron_mi.capture.options import CaptureOptions
-from iron_mi.capture.setting.find import camera_up, find_setting
+from iron_mi.capture.model import Placing, Plane, Setting
+from iron_mi.capture.placings.pieces import Piece
 from iron_mi.errors import InputError
 
-__all__ = ["place", "read_setting", "stored_size", "write_sized"]
+__all__ = ["read_setting", "stand_upright", "stored_placings", "stored_size", "write_sized"]
 
 _SETTING_FILE = "setting.npz"
 _UNIT_MODEL = "unit"
 """The model at size 1. Every size is made from it, so that going back to one gives the very same cameras."""
 
 
-def place(folder: Path, views: Sequence[View], file: CameraFile, options: CaptureOptions) -> None:
-    """Move the model in `folder`/0, whose views and points these are, and keep its setting beside it."""
-    framed = framed_sphere(views, file.points)
-    setting = find_setting(folder, views, file.points, framed.centre, framed.radius, options)
-    up = setting.support.normal if setting and setting.support else camera_up(views)[0]
-    if setting is None:
-        centre, radius, _ = rough_bounds(views, file)
-        setting = Setting(centre + 0.85 * radius * np.vstack([plane_axes(up), -plane_axes(up)]), None, file.points)
+def stand_upright(folder: Path, first: Piece, placing: Mapping[str, int], size: float) -> None:
+    """Move the model in `folder`/0 by its `first` placing, and keep the setting and each photograph's `placing`."""
+    setting, up, views = first.setting, first.up, first.views
     rotation = _upright(setting.hull, up, views[0].camera.camera_to_world[:3, 2])
     low, high = (extreme(setting.hull @ rotation.T, axis=0) for extreme in (np.min, np.max))
     scale = 1 / float((high - low).max())
@@ -39,10 +32,18 @@ def place(folder: Path, views: Sequence[View], file: CameraFile, options: Captur
     shift = -scale * np.array([(low[0] + high[0]) / 2, floor, (low[2] + high[2]) / 2])
     (folder / _UNIT_MODEL).mkdir()
     _move(folder / "0", folder / _UNIT_MODEL, scale, rotation, shift)
-    points = np.zeros((0, 3)) if setting.points is None else setting.points
-    hull, points = (scale * array @ rotation.T + shift for array in (setting.hull, points))
-    np.savez(folder / _SETTING_FILE, hull=hull, points=points, supported=bool(setting.support), size=1.0)
-    write_sized(folder, folder, options.size or 1.0)
+    hull, points = (scale * array @ rotation.T + shift for array in (setting.hull, first.points))
+    planes = np.zeros((len(setting.later_placings), 4))
+    for row, later in zip(planes, setting.later_placings, strict=True):
+        if later.support:
+            row[:3] = rotation @ later.support.normal
+            row[3] = scale * later.support.height + row[:3] @ shift
+    turns = rotation @ np.reshape([later.turn for later in setting.later_placings], (-1, 3, 3)) @ rotation.T
+    np.savez(
+        folder / _SETTING_FILE, hull=hull, points=points, supported=bool(setting.support), size=1.0, planes=planes,
+        turns=turns, names=np.array([*placing], str), placing=np.array([*placing.values()], int),
+    )  # fmt: skip
+    write_sized(folder, folder, size)
 
 
 def write_sized(folder: Path, output: Path, size: float) -> None:
@@ -65,14 +66,25 @@ def read_setting(folder: Path) -> Setting | None:
     stored = _load(folder)
     support = Plane(np.array([0.0, 1.0, 0.0]), 0.0) if stored["supported"] else None
     points = stored["size"] * stored["points"]
-    return Setting(stored["size"] * stored["hull"], support, points if len(points) else None)
+    planes = [Plane(row[:3], float(stored["size"] * row[3])) if row.any() else None for row in stored["planes"]]
+    later = tuple(map(Placing, planes, stored["turns"]))
+    return Setting(stored["size"] * stored["hull"], support, points if len(points) else None, later)
+
+
+def stored_placings(folder: Path) -> dict[str, int]:
+    """By the photograph's name. One that is not listed is of the first."""
+    if not (folder / _SETTING_FILE).exists():
+        return {}
+    stored = _load(folder)
+    return dict(zip(stored["names"].tolist(), stored["placing"].tolist(), strict=True))
 
 
 def _load(folder: Path) -> dict[str, np.ndarray]:
     path = folder / _SETTING_FILE
     try:
         with np.load(path) as arrays:
-            return {name: arrays[name] for name in ("hull", "points", "supported", "size")}
+            added = {name: arrays.get(name, np.zeros(0)) for name in ("planes", "turns", "names", "placing")}
+            return {name: arrays[name] for name in ("hull", "points", "supported", "size")} | added
     except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
         raise InputError(path, "is damaged", f"Delete {folder} to solve the cameras again.") from None
 
