@@ -20,6 +20,7 @@ from iron_mi.files import make_folder, write_atomically
 from iron_mi.runs import thumbnails
 from iron_mi.runs.identity import UNCHECKED, differences, preset_of
 from iron_mi.training.presets import PRESETS, Preset
+from iron_mi.training.refinement import can_continue
 
 REFINEMENT = "refinement"
 
@@ -84,9 +85,7 @@ class RunFolder:
         can_refine = earlier is not None and PRESETS[earlier.preset].refines is None
         if (self._stored.get("finished") and not can_refine) or (self.reconstruction.exists() and not self._stored):
             raise InputError(path, "it holds a finished fit", self.afresh)
-        if earlier is not None and (
-            earlier.fields.kind == "paper" or earlier.fields.materials != "general" or earlier.fields.hidden
-        ):
+        if earlier is not None and not can_continue(earlier.fields):
             raise InputError(path, "its fit has MLPs or format version 1, and cannot be refined", self.afresh)
         if not self._stored and (taken := [p.name for p in self._products() if p.exists()]):
             raise InputError(path, f"it holds a {taken[0]} that no fit recorded", self.afresh)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from iron_mi.capture.model import Camera, Capture, Photographs
+from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.lattice import extract_surface, in_chunks
 from iron_mi.fields.lighting import Lighting
@@ -27,9 +28,9 @@ RIDGE = 1e-3
 """Makes the lobes' weights unique, since each level of them spans the coarser ones."""
 
 
-def can_continue(model: Model) -> bool:
+def can_continue(config: FieldConfig) -> bool:
     """Not from MLPs, nor from the materials of format version 1."""
-    return model.config.kind == "grid" and model.config.materials == "general" and not model.config.hidden
+    return config.kind == "grid" and config.materials == "general" and not config.hidden
 
 
 @torch.no_grad()
