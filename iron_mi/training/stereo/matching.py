@@ -33,6 +33,8 @@ COSINES = 0.25, 0.96
 """Of rays with the present surface. Head-on lies the highlight, which matches at the centre of curvature."""
 CONSISTENT_PIXELS = 7
 """The width of the cell within which the matches of several views agree."""
+MIN_MATCHED = 12
+"""Views, whatever the budget. Of fewer that are spread round the object, no three show the same point."""
 
 BEYOND_ANY_ANGLE = 4
 
@@ -54,7 +56,7 @@ class Stereo:
         """
         found: list[Tensor] = []
         left = BEYOND_ANY_ANGLE + torch.rand_like(self.angles[0])
-        while budget > 0 and len(found) < len(self.views):
+        while (budget > 0 or len(found) < MIN_MATCHED) and len(found) < len(self.views):
             view = int(left.argmax())
             left = torch.minimum(left, self.angles[view])
             left[view] = -1
