@@ -18,7 +18,7 @@ from iron_mi.capture.geometry import outside_hull, spread_directions
 from iron_mi.capture.model import Placing, Setting
 from iron_mi.capture.options import CaptureOptions
 from iron_mi.capture.placings.motions import apart, moved, rotation_of
-from iron_mi.capture.placings.outlines import Outlines, fitting_motions, outlines_of
+from iron_mi.capture.placings.outlines import Outlines, fits, fitting_motions, outlines_of
 from iron_mi.capture.placings.pieces import Piece, examined
 from iron_mi.capture.setting.find import colour_masks
 
@@ -104,7 +104,12 @@ class _Joiner:
 
     def _by_outline(self, fixed: int, moving: int) -> np.ndarray | None:
         ours, theirs = self._outlines(fixed), self._outlines(moving)
-        if not (ours and theirs and (guesses := fitting_motions(ours, theirs, self._is_rigid(fixed, moving)))):
+        if ours is None or theirs is None:
+            return None
+        rigid = self._is_rigid(fixed, moving)
+        if rigid and fits(ours, theirs, np.eye(4)) and self._register(fixed, moving, [np.eye(4)])[1]:
+            return np.eye(4)  # nothing shows a move after all
+        if not (guesses := fitting_motions(ours, theirs, rigid)):
             return None
         motion, open_guesses = self._register(fixed, moving, guesses)
         if motion is None and len(open_guesses) != 1:

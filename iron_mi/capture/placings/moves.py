@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from iron_mi.capture.bounds import framed_sphere
 from iron_mi.capture.geometry import in_frame, is_level, level_up, positions
 from iron_mi.capture.model import View
+from iron_mi.capture.placings.occlusion import crossings_of
 from iron_mi.capture.setting.table import THICKNESS, likeliest_plane
 
 __all__ = ["runs_by_horizon", "runs_on_one_table"]
@@ -17,6 +18,7 @@ __all__ = ["runs_by_horizon", "runs_on_one_table"]
 _NEAR = np.radians(25)  # between two views that should show the same points
 _CENTRAL = 0.7  # the share of the points that is tested; clutter on the table lies further out
 _FEWEST_EXPECTED = 40
+_PLAIN = 10  # an object with fewer expected sightings for each view
 _LOST = 0.15  # of the rate at which points are found again within a run
 _FEWEST_SIGHTINGS = 2
 _JUMP, _FEWEST_VIEWS = np.radians(40), 6
@@ -34,9 +36,7 @@ def runs_on_one_table(views: Sequence[View], points: np.ndarray, seen: np.ndarra
     own = distances < radius
     if floor := likeliest_plane(points, eyes, level_up(views), focus, radius):
         own &= points @ floor.normal - floor.height > 3 * THICKNESS * radius
-    if not own.any():
-        return [np.arange(len(views))]
-    central = own & (distances <= np.quantile(distances[own], _CENTRAL))
+    central = own & (distances <= np.quantile(distances[own], _CENTRAL)) if own.any() else own
     found = seen[:, central].astype(np.float32)
     framed = np.array([in_frame(camera, points[central]) for camera in cameras], np.float32)
     directions = (eyes - focus) / np.linalg.norm(eyes - focus, axis=1, keepdims=True)
@@ -46,12 +46,17 @@ def runs_on_one_table(views: Sequence[View], points: np.ndarray, seen: np.ndarra
     near &= sure & sure[:, None]  # a blurred photograph loses the points too
     shared, expected = found @ found.T * near, found @ framed.T * near
 
+    # Where the object has too few points to tell, what it hides of the table does.
+    is_plain = expected.sum() < _PLAIN * len(views)
+    crossings = crossings_of(cameras, points, seen, floor, focus, radius) if floor and is_plain else None
+
     def split(run: np.ndarray) -> list[np.ndarray]:
-        if (cut := _cut(shared[np.ix_(run, run)], expected[np.ix_(run, run)])) is None:
+        """Next to a move, a view that says nothing may be of either side, or show the hand at work."""
+        if cut := _cut(shared[np.ix_(run, run)], expected[np.ix_(run, run)]):
+            gap = np.flatnonzero(sure[run[:cut]])[-1] + 1, cut + np.flatnonzero(sure[run[cut:]])[0]
+        elif not (gap := crossings and crossings.move(run)):
             return [run]
-        # Next to the move, a view without the object's points may be of either side, or show the hand at work.
-        before, after = run[:cut], run[cut:]
-        return split(before[before <= before[sure[before]][-1]]) + split(after[after >= after[sure[after]][0]])
+        return split(run[: gap[0]]) + split(run[gap[1] :])
 
     return split(np.arange(len(views)))
 

@@ -18,7 +18,7 @@ from iron_mi.capture.geometry import farthest_first
 from iron_mi.capture.model import Camera
 from iron_mi.capture.placings.motions import apart, improved, moved, rotation_of
 
-__all__ = ["Outlines", "fitting_motions", "outlines_of"]
+__all__ = ["Outlines", "fits", "fitting_motions", "outlines_of"]
 
 _CORNERS = 48
 _FEWEST_VIEWS, _SEARCHED_VIEWS = 6, 8
@@ -76,10 +76,14 @@ def fitting_motions(fixed: Outlines, moving: Outlines, rigid: bool) -> list[np.n
     starts[:, :3, :3] = Rotation.create_group("I").as_matrix() * (1 if rigid else fixed.radius / moving.radius)
     starts[:, :3, 3] = fixed.middle - starts[:, :3, :3] @ moving.middle
     found = best_from([motion for _, motion in best_from(list(starts), _SEARCHED_VIEWS)[:_POLISHED]], None)
+    tied = [motion for error, motion in found if error <= _TIED * found[0][0]]
+    return tied if fits(fixed, moving, tied[0]) else []
+
+
+def fits(fixed: Outlines, moving: Outlines, motion: np.ndarray) -> bool:
+    """Whether the two sets of silhouettes agree about as well with each other as each does with itself."""
     within = max(_error(_misses(side, side, np.eye(4))) for side in (fixed, moving))
-    if found[0][0] > min(_FITS * within, _WORST):
-        return []
-    return [motion for error, motion in found if error <= _TIED * found[0][0]]
+    return _error(_misses(fixed, moving, motion)) < min(_FITS * within, _WORST)
 
 
 def _misses(fixed: Outlines, moving: Outlines, motion: np.ndarray) -> np.ndarray:
