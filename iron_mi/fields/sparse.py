@@ -20,6 +20,7 @@ from iron_mi.fields.spline_kernels import shared
 SIDE, WORD = 16, 32
 WORDS = SIDE**3 // WORD
 """Of a block."""
+BLOCKS_AT_ONCE = 256
 FULL_WEIGHT = 0.5
 """Where the nodes that exist have this share of the trilinear weights, they stand for those that do not."""
 
@@ -43,9 +44,12 @@ def nodes_of(keys: Tensor, cells: int) -> Tensor:
     return digits(keys // SIDE**3, blocks_across(cells)) * SIDE + digits(keys % SIDE**3, SIDE)
 
 
-class NodeSet(NamedTuple):
-    """Node (i, j, k) lies at (i, j, k)·2 / `cells` − 1."""
+def place_of(keys: Tensor, cells: int) -> Tensor:
+    """3×N."""
+    return nodes_of(keys, cells) * (2 / cells) - 1
 
+
+class NodeSet(NamedTuple):
     cells: int
     blocks: Tensor
     """K ascending numbers."""
@@ -65,13 +69,12 @@ class NodeSet(NamedTuple):
         counts = np.bitwise_count(self.bits.cpu().numpy().view(np.uint32))
         return torch.from_numpy(counts).to(self.bits.device).flatten().long()
 
-    def places(self) -> Tensor:
-        """3×N, in the order of the rows."""
-        word = self.bits.flatten().nonzero().flatten()
-        shifts = torch.arange(WORD, dtype=torch.int32, device=word.device)
-        which, bit = (self.bits.flatten()[word, None] >> shifts & 1).nonzero().T
-        keys = (self.blocks.long()[word // WORDS] * SIDE**3 + word % WORDS * WORD)[which] + bit
-        return nodes_of(keys, self.cells) * (2 / self.cells) - 1
+    def places(self) -> Iterator[Tensor]:
+        """3×N at a time, in the order of the rows."""
+        shifts = torch.arange(WORD, dtype=torch.int32, device=self.bits.device)
+        for blocks, bits in zip(self.blocks.split(BLOCKS_AT_ONCE), self.bits.split(BLOCKS_AT_ONCE), strict=True):
+            block, within = (bits[..., None] >> shifts & 1).flatten(1).nonzero().T
+            yield place_of(blocks.long()[block] * SIDE**3 + within, self.cells)
 
 
 class NodeIndex:

@@ -31,6 +31,7 @@ from iron_mi.runs.thumbnails import write_thumbnails
 from iron_mi.silhouettes.find import find_silhouettes
 from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.silhouettes.overview import write_overview
+from iron_mi.training.data.blur import lens_blur
 from iron_mi.training.duration import paper_on_cpu
 from iron_mi.training.presets import PRESETS, Settings
 
@@ -126,7 +127,10 @@ class Job:
         folder.begin(identity | own | {"settings": asdict(self.settings)} | self.choices._asdict())
         reading.crop_for(capture, self.max_pixels)
         self.keep_support |= Reconstruction(first.reconstruction).notes.keep_support
-        return replace(self._session(folder, capture, reading, found, warnings), start=first.reconstruction)
+        session = self._session(folder, capture, reading, found, warnings)
+        blur = lens_blur(session.photographs, session.views) or self.settings.surface.pixel_filter
+        settings = replace(self.settings, surface=replace(self.settings.surface, pixel_filter=blur))
+        return replace(session, settings=settings, start=first.reconstruction)
 
     def _finish(self, folder: RunFolder, findings: Findings) -> Reconstruction:
         gc.collect()  # the export needs the photographs' memory

@@ -29,6 +29,7 @@ from iron_mi.runs.folder import RunFolder
 from iron_mi.runs.preview import preview
 from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.training.alignment import align
+from iron_mi.training.asset_sizes import asset_sizes
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import Settings
 from iron_mi.training.randomness import seeded
@@ -138,7 +139,7 @@ class Session:
         cameras = list(map(partial(in_frame_of, self.photographs), problem.pixels.views, refined))
         columns = problem.rig.gains().T, errors.error, errors.uncovered, ~problem.trusted, problem.rig.fired > 0
         views = tuple(map(FittedView, names, cameras, *(column.tolist() for column in columns)))
-        sizes = settings.surface.max_depth, settings.mesh_resolution, settings.faces, settings.texture_size
+        sizes = settings.surface.max_depth, *asset_sizes(problem.model.detail, settings)
         training = Training(position.steps, position.seconds, position.losses, position.recoveries)
         up = np.asarray(up_direction(capture), float)
         setting = capture.support, self.keep_support, capture.origin, problem.flash_share.item()

@@ -97,8 +97,8 @@ class MaterialVolume:
         self.pages = mi.Int32(pages.flatten())
         self.fine: tuple[NodeIndex, mi.Int32] | None = None
         if detail is not None:
-            words = in_chunks(lambda points: _encode(materials(points)), detail.nodes.places())
-            self.fine = NodeIndex(detail.nodes), mi.Int32(words.T.flatten())
+            rows = [in_chunks(lambda points: _encode(materials(points)), part).T for part in detail.nodes.places()]
+            self.fine = NodeIndex(detail.nodes), mi.Int32(torch.cat(rows).flatten())
         self.centre, self.cells_per_unit = centre.tolist(), 1 / (cell * radius)
 
     def eval(self, p: mi.Point3f, active: mi.Bool | bool = True) -> tuple[Material, mi.Vector3f]:

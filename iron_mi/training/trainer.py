@@ -6,13 +6,17 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 from iron_mi.errors import FitError
+from iron_mi.training.detail.evidence import shading_error
 from iron_mi.training.detail.fit import add_detail
 from iron_mi.training.edits.hull_restoration import HullRestoration
+from iron_mi.training.edits.integration import Integration
 from iron_mi.training.edits.snapping import Snapping
 from iron_mi.training.edits.stereo_carving import StereoCarving
+from iron_mi.training.fading import faded, trust_in
 from iron_mi.training.init.lights import initialise_lights
 from iron_mi.training.init.materials import initialise_materials
 from iron_mi.training.optim.optimiser import Optimiser
@@ -51,10 +55,12 @@ class Schedule:
     anchors: tuple[float, ...] = 1.0, 1.15, 1.45
     snaps: tuple[float, ...] = 1.0, 1.45
     """Among the times of the anchors."""
+    integration: tuple[float, ...] = ()
+    """Early, since it finds large forms and descent the steps and creases. Only where shading is trusted."""
 
 
 WITHOUT_HULL = Schedule(materials=(0.25, 1.0, 1.3), stereo=(0.0, 0.5))
-REFINING = Schedule(materials=(), outliers=(), stereo=(), anchors=(1.0, 1.3, 1.6), snaps=())
+REFINING = Schedule(materials=(), outliers=(), stereo=(), anchors=(1.0, 1.15, 1.5), snaps=(), integration=(1.0, 1.15))
 
 
 @dataclass
@@ -135,9 +141,18 @@ class Trainer:
         with seeded(self.seed):
             add_detail(self.scene, self.settings.surface.pixel_filter, progress)
 
+    @cached_property
+    def noise(self) -> float:
+        """Of the shading, in a fit that goes on from a finished one. Only the flash's tells the normals."""
+        self.scene.open_levels()
+        self.scene.update_proxy()
+        return shading_error(self.scene) if self.problem.flash_share else math.inf
+
     def new_stage(self, index: int) -> Stage:
-        shared = self.scene, self.optimiser, self.settings.descent
-        return SurfaceStage(*shared, self.settings.surface) if index else VolumeStage(*shared, self.settings.volume)
+        shared, options = (self.scene, self.optimiser, self.settings.descent), self.settings.surface
+        if not index:
+            return VolumeStage(*shared, self.settings.volume)
+        return SurfaceStage(*shared, faded(options, trust_in(self.noise)) if self.settings.refines else options)
 
     def surface_stage(self) -> SurfaceStage:
         """To render the finished fit with, even if that stage took no steps."""
@@ -207,6 +222,9 @@ class Trainer:
             return any(position.scheduled < moment <= now for moment in times)
 
         stereo = self.settings.volume.stereo_blocks
+        if is_due(schedule.integration) and trust_in(self.noise):
+            Integration(self.noise).apply(scene, self.optimiser)
+            stage.follow_surface()
         # Anchors are not saved, so a resumed fit measures them at once.
         if isinstance(stage, SurfaceStage) and stereo and (is_due(schedule.anchors) or stage.anchors.sweep is None):
             stage.follow_surface()

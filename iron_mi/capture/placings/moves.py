@@ -52,6 +52,7 @@ def runs_on_one_table(views: Sequence[View], points: np.ndarray, seen: np.ndarra
 
     def split(run: np.ndarray) -> list[np.ndarray]:
         """Next to a move, a view that says nothing may be of either side, or show the hand at work."""
+        gap: tuple[int, int] | None
         if cut := _cut(shared[np.ix_(run, run)], expected[np.ix_(run, run)]):
             gap = np.flatnonzero(sure[run[:cut]])[-1] + 1, cut + np.flatnonzero(sure[run[cut:]])[0]
         elif not (gap := crossings and crossings.move(run)):

@@ -13,6 +13,8 @@ from iron_mi.kernels.memory import Memory
 
 SHARPEST = 0.1
 """A Gaussian this narrow, in pixels, takes one sample alone."""
+REACH = 2
+"""Of a filter, in standard deviations."""
 
 
 class Tiling:
@@ -25,8 +27,8 @@ class Tiling:
     def filtered(cls, pixels: int, blur: float, memory: Memory, device: torch.device) -> Tiling:
         """Through a Gaussian filter of deviation `blur`."""
         tiling = cls(pixels)
-        tiling.margin = 1
-        tiling.filter = Filter(filter_matrix(gaussian(max(blur, SHARPEST)), pixels, 1, 1).to(device), memory)
+        tiling.margin = margin = max(round(REACH * blur), 1)
+        tiling.filter = Filter(filter_matrix(gaussian(max(blur, SHARPEST)), pixels, margin, 1).to(device), memory)
         return tiling
 
     @property

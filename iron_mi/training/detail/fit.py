@@ -13,28 +13,24 @@ from torch import Tensor
 
 from iron_mi.fields.detail import Detail
 from iron_mi.fields.materials import GridMaterials
-from iron_mi.fields.sparse import NodeSet, nodes_of
+from iron_mi.fields.sparse import NodeSet, place_of
 from iron_mi.fields.stored_config import MAX_RESOLUTION
 from iron_mi.integrators.tiles import take
 from iron_mi.plugins.crossing import to_torch
 from iron_mi.training.detail.nodes import BAND, surface_keys
 from iron_mi.training.detail.registration import Registration
-from iron_mi.training.detail.samples import Sampler, Sightings, on_surface
-from iron_mi.training.detail.solve import ITERATIONS, OUTLIER, Lit, Solution, Solver
-from iron_mi.training.scene.outliers import NORMAL_MAD
+from iron_mi.training.detail.samples import LANES_AT_ONCE, Sampler, Sightings, on_surface
+from iron_mi.training.detail.solve import FIRST_NOISE, ITERATIONS, OUTLIER, Lit, Solution, Solver, usual_error
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 
-CELL_PIXELS, MAX_NODES = 0.8, 30_000_000
+CELL_PIXELS, MAX_NODES = 0.8, 24_000_000
 INTERPOLATION_BLUR = 1 / 6
 """The variance of linear interpolation, in cells."""
-PASSES, REGISTERED_NODES = 3, 600_000
+PASSES, REGISTERED_NODES = 3, 300_000
 """Of registration, and how many of the nodes it uses."""
 REGISTRATION_SHARE = 0.3
 """Of the time."""
-LANES_AT_ONCE = 1 << 22
-FIRST_NOISE, LEAST_NOISE = 0.1, 0.01
-"""Relative errors."""
 
 
 def detail_cells(scene: TrainingScene) -> int:
@@ -67,7 +63,7 @@ class DetailFit:
         return keys.tensor_split(math.ceil(len(keys) * self.sampler.views / LANES_AT_ONCE))
 
     def _piece(self, keys: Tensor) -> _Piece | None:
-        points, normals = on_surface(self.scene, nodes_of(keys, self.cells) * (2 / self.cells) - 1)
+        points, normals = on_surface(self.scene, place_of(keys, self.cells))
         sightings = self.sampler.sight(points, normals)
         return _Piece(keys, points, normals, sightings) if dr.width(sightings.node) else None
 
@@ -88,21 +84,19 @@ class DetailFit:
             for piece in pieces:
                 # The first pass only finds the irradiance, without which a solve might have no light.
                 lit, solution = self._solve(piece, ITERATIONS - 1 if number else 0)
-                samples, (_, before, albedo, after, _) = lit.samples, solution
+                samples, (_, before, albedo, after, *_) = lit.samples, solution
                 error, scale = samples.radiance - after, self.solver.scale(after)
                 limit = OUTLIER * dr.opaque(mi.Float, self.noise) * scale
                 seen = after + dr.clip(error, -limit, limit) if number else samples.radiance
                 seen = dr.select(samples.clipped, dr.maximum(seen, after), seen)
                 solution = solution._replace(precision=solution.precision * bool(number))
                 cleaned, (node, tile) = seen - before + albedo * lit.irradiance, piece.sightings
-                relative = dr.select(samples.weight > 0, dr.mean(dr.abs(error) / scale, axis=0), dr.nan)
-                dr.schedule(relative)
+                errors.append(self.solver.errors(samples, after))
                 scale = self.solver.scale(before)
                 self.registration.add(tile, take(piece.points, node), samples, solution, cleaned, scale)
-                errors.append(to_torch([relative])[0, ::16].clone())
             self.registration.update()
             if number:
-                self.noise = max(NORMAL_MAD * torch.cat(errors).nanmedian().nan_to_num().item(), LEAST_NOISE)
+                self.noise = usual_error(errors, self.noise)
             progress((number + 1) / (PASSES + 1))
 
     def solve(self, progress: Callable[[float], None]) -> Detail | None:
@@ -129,6 +123,7 @@ def add_detail(scene: TrainingScene, pixel_filter: float, progress: Callable[[fl
     assert isinstance(model.materials, GridMaterials)
     grid = model.materials.grid
     grid.table[grid.starts[-2] :] = 0
+    grid.table[:, 5:] = 0  # the normal map, which also made up for the noise of descent
     with dr.suspend_grad():
         fit = DetailFit(scene, pixel_filter)
         fit.register(lambda done: progress(done * REGISTRATION_SHARE))

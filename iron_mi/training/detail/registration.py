@@ -18,7 +18,7 @@ from iron_mi.fields.sparse import NodeIndex, NodeSet
 from iron_mi.fields.spline_kernels import finish
 from iron_mi.kernels.memory import Shared, packet
 from iron_mi.training.detail.nodes import cubes_near
-from iron_mi.training.detail.samples import Samples
+from iron_mi.training.detail.samples import Samples, grey
 from iron_mi.training.detail.solve import Solution
 
 CELLS = 80
@@ -56,10 +56,10 @@ class Registration:
         scale: mi.Color3f,
     ) -> None:  # fmt: skip
         """`cleaned` is the radiance without outliers, less what `Registered.irradiance` gives."""
-        _, before, albedo, after, precision = solution
-        share, precision = dr.select(samples.weight > 0, albedo / dr.square(scale), 0), dr.mean(precision, axis=0)
-        (x, y), error = samples.slope, dr.mean(samples.radiance - after, axis=0)
-        detail = dr.mean(after - before, axis=0)
+        _, before, albedo, after, precision, *_ = solution
+        share, precision = dr.select(samples.weight > 0, albedo / dr.square(scale), 0), grey(precision)
+        (x, y), error = samples.slope, grey(samples.radiance - after)
+        detail = grey(after - before)
         products = x * x, x * y, y * y, x * error, y * error, detail * detail, detail * error
         terms = mi.ArrayXf(*(share * cleaned), *(share * albedo), *(precision * term for term in products), 0, 0, 0)
         terms = dr.select(dr.isfinite(terms), terms, 0)

@@ -9,6 +9,7 @@ import mitsuba as mi
 from torch import Tensor
 
 from iron_mi.fields.lighting import tone
+from iron_mi.integrators.lights import light_of
 from iron_mi.integrators.tiles import Tiles, take
 from iron_mi.integrators.world import CLEARANCE, World
 from iron_mi.kernels.fields import spread
@@ -16,7 +17,11 @@ from iron_mi.plugins.crossing import from_torch
 from iron_mi.training.scene.observations import WHOLE_PIXEL
 from iron_mi.training.scene.scene import TrainingScene
 
+LANES_AT_ONCE = 1 << 22
+"""Pairs of a point and a view."""
 MIN_COSINE = 0.2
+RISE = 0.003
+"""Of the finite difference in height."""
 FACING_POWER = 2
 """An oblique view is blurred along the surface, so it counts as this power of its cosine."""
 
@@ -36,12 +41,19 @@ class Samples(NamedTuple):
     radiance: mi.Color3f
     slope: mi.Vector2f
     """Of its mean, for each pixel."""
+    by_height: mi.Color3f
+    """Its derivative, as the point rises along the normal."""
     clipped: mi.Bool
     weight: mi.Float
     to_eye: mi.Vector3f
     to_flash: mi.Vector3f
     flash: mi.Float
     """The irradiance, head-on."""
+
+
+def grey(colour: mi.Color3f) -> mi.Float:
+    """`dr.mean` would write the number of lanes into the kernel, which would then compile anew for each batch."""
+    return dr.sum(colour, axis=0) / 3
 
 
 def cubic(t: mi.Float, variance: float) -> tuple[list[mi.Float], list[mi.Float]]:
@@ -87,6 +99,14 @@ class Sampler:
         dr.eval(found)
         return found
 
+    def room(self, tile: mi.UInt32, normal: mi.Vector3f) -> mi.Color3f:
+        """Its irradiance over π, without shadows."""
+        scene, lanes = self.scene, dr.width(tile)
+        if not scene.problem.kind.ambient_light:
+            return dr.zeros(mi.Color3f, lanes)
+        light = light_of(scene.shape.bridge, lanes, mi.Bool(True), self.tiles.lights(tile), True)
+        return light.ambient_radiance(normal)
+
     def sample(self, tile: mi.UInt32, point: mi.Point3f, normal: mi.Vector3f, shift: mi.Vector2f) -> Samples:
         """`shift` moves where each photograph is read, in pixels."""
         scene, tiles = self.scene, self.tiles
@@ -98,24 +118,25 @@ class Sampler:
         usable = dr.all([tap.valid & (tap.mask > WHOLE_PIXEL) for row in taps[::3] for tap in row[::3]], axis=0)
         lines = [sum(weight * colour for weight, colour in zip(across, row, strict=True)) for row in rows]
         colour = dr.maximum(sum(weight * line for weight, line in zip(down, lines, strict=True)), 0)
-        greys = [[dr.mean(colour, axis=0) for colour in row] for row in rows]
-        slope = mi.Vector2f(
-            sum(weight * (a + b) for weight, a, b in zip(d_across, *greys[1:3], strict=True)),
-            sum(weight * (row[1] + row[2]) for weight, row in zip(d_down, greys, strict=True)),
-        )
+        rightwards = sum(weight * (a + b) for weight, a, b in zip(d_across, *rows[1:3], strict=True)) / 2
+        downwards = sum(weight * (row[1] + row[2]) for weight, row in zip(d_down, rows, strict=True)) / 2
+        parallax = (tiles.project(tile, point + RISE * normal) - tiles.project(tile, point)) / RISE
         nearest = scene.pixels.read(view, mi.Point2i(dr.round(place)))
 
         linear, curve = colour, spread(scene.response.leaf.array, 0, usable, dr.width(view))
         for _ in range(3 * scene.problem.kind.tone_curve):
             linear = colour * (linear + 1e-9) / tone(linear + 1e-9, curve)
         gain = scene.response.gain(view, pixel)
-        slope *= (dr.sum(linear / gain, axis=0) + 1e-9) / (2 * dr.sum(colour, axis=0) + 2e-9)
+        rightwards, downwards = (part * (linear + 1e-9) / (colour + 1e-9) / gain for part in (rightwards, downwards))
+        slope = mi.Vector2f(grey(rightwards), grey(downwards))
+        by_height = rightwards * parallax.x + downwards * parallax.y
         to_eye, to_flash = tiles.eye(tile) - point, tiles.flash(tile, self.offset) - point
         usual = dr.opaque(mi.Float, scene.problem.distance**2) / dr.squared_norm(to_eye)
         weight = dr.select(usable, usual * dr.dot(dr.normalize(to_eye), normal) ** FACING_POWER, 0)
         flash = self.intensity * tiles.lights(tile)[0] / dr.squared_norm(to_flash)
         clipped = dr.any(nearest.colour >= nearest.white, axis=0)
-        return Samples(linear / gain, slope, clipped, weight, dr.normalize(to_eye), dr.normalize(to_flash), flash)
+        directions = dr.normalize(to_eye), dr.normalize(to_flash)
+        return Samples(linear / gain, slope, by_height, clipped, weight, *directions, flash)
 
 
 def on_surface(scene: TrainingScene, places: Tensor) -> tuple[mi.Point3f, mi.Vector3f]:

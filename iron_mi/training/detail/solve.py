@@ -6,30 +6,39 @@ irradiance that `Registration` supplies. Paint changes it alike in all views, an
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import drjit as dr
 import mitsuba as mi
+import torch
 
-from iron_mi.fields.materials import INITIAL_BRIGHTNESS, albedo_of, brightness, decode_colour
+from iron_mi.fields.lattice import in_chunks
+from iron_mi.fields.materials import INITIAL_BRIGHTNESS, ROWS, Materials, albedo_of, brightness, decode_colour
 from iron_mi.integrators.tiles import take
 from iron_mi.kernels.memory import adding_mode, packet
+from iron_mi.plugins.crossing import to_torch
 from iron_mi.plugins.plastic import Cosines, Material, Plastic, tilt
-from iron_mi.training.detail.samples import Samples
+from iron_mi.training.detail.samples import Samples, grey
+from iron_mi.training.scene.outliers import NORMAL_MAD
 from iron_mi.training.scene.scene import TrainingScene
 
 ITERATIONS = 4
 """The first solves for the colour alone."""
 DEVIATIONS = 0.1, 0.1, 0.3
 """Of the priors on what is added to the normal, along two tangents, and to the logit of the roughness."""
+METAL_DEVIATION, OTHER_METAL = 0.01, 0.35
+"""In the logarithm of a metal's albedo: the prior's deviation, and a difference so large that it is no polish."""
 LONGEST_STEPS = 1.5
-"""In those deviations."""
+"""In `DEVIATIONS`."""
 MISALIGNMENT = 0.25
 """In pixels. It makes a sighting at an edge of the paint less sure, or that edge would pass for relief."""
 OUTLIER = 2.5
 """In standard deviations, the scale of the Cauchy loss."""
 DARK, CROSSTALK = 0.1, 0.1
 """Errors are relative to the radiance, plus these shares of the object's usual one and of the strongest channel."""
+FIRST_NOISE, LEAST_NOISE = 0.05, 0.01
+"""Relative errors."""
 EPSILON = 0.01
 """Of the finite differences."""
 
@@ -53,6 +62,10 @@ class Solution(NamedTuple):
     after: mi.Color3f
     precision: mi.Color3f
     """One over the variance of a sighting's error, and less for an outlier."""
+    columns: list[mi.Color3f]
+    """The derivatives of `after` in the colour, in the tilt along two tangents, and in the roughness."""
+    tilt: mi.Vector3f
+    """For each point, what is added to its normal in all."""
 
 
 class Solver:
@@ -61,11 +74,19 @@ class Solver:
         self.fields, self.plastic, problem = scene.fields, Plastic(), scene.problem
         self.dark = dr.opaque(mi.Float, DARK * problem.evidence.brightness)
         self.albedo_scale = dr.opaque(mi.Float, problem.model.lighting.log_albedo_scale.exp().item())
+        self.usual_metal = dr.opaque(mi.Float, _usual_metal(scene))
 
     def scale(self, radiance: mi.Color3f) -> mi.Color3f:
         """What its error is proportional to."""
         radiance = dr.maximum(radiance, 0)
         return radiance + CROSSTALK * dr.max(radiance) + self.dark
+
+    def errors(self, samples: Samples, radiance: mi.Color3f) -> mi.Float:
+        """The sightings' errors over their `scale`, for `usual_error`."""
+        relative = grey(dr.abs(samples.radiance - radiance) / self.scale(radiance))
+        relative = dr.select(samples.weight > 0, relative, dr.nan)
+        dr.schedule(relative)
+        return relative
 
     def _albedo(self, material: Material) -> mi.Color3f:
         return self.plastic.effective(material) + self.plastic.tint(material)
@@ -110,7 +131,7 @@ class Solver:
         error = samples.radiance - radiance
         weight = dr.select(samples.clipped & (dr.sum(error, axis=0) < 0), 0, samples.weight)
         if robust:
-            weight /= 1 + dr.mean(dr.square(error) / variance, axis=0) / OUTLIER**2
+            weight /= 1 + grey(dr.square(error) / variance) / OUTLIER**2
         return weight / variance
 
     def solve(self, lit: Lit, points: mi.Point3f, normals: mi.Vector3f, noise: float, iterations: int) -> Solution:
@@ -119,17 +140,22 @@ class Solver:
         start = list(self.fields.material.read(points, [(0, 0, 0)], True)[0])
         frames, frame = mi.Frame3f(normals), mi.Frame3f(take(normals, lit.node))
         colour, others = decode_colour(mi.Color3f(*start[:3])), dr.zeros(mi.Vector3f, count)
-        change, first = [dr.zeros(mi.Float, count)] * len(start), None
+        change = [dr.zeros(mi.Float, count)] * len(start)
         dr.make_opaque(others, change)  # so that all iterations share their kernels
         for iteration in range(iterations + 1):
             rows = self._rows([a + b for a, b in zip(start, change, strict=True)], normals)
             radiance, albedo, by_colour, by_others = self._linearised(lit, rows, frame)
-            first = first or (radiance, albedo)
+            if not iteration:
+                first = radiance, albedo
             precision = self._precision(lit.samples, radiance, deviation, robust=iteration > 0)
             if iteration == iterations:
                 break
-            columns = [by_colour, *by_others * (iteration > 0), lit.samples.radiance - radiance]
-            step, turn = _step(_normal_equations(columns, precision, lit.node, count), others)
+            sums = normal_equations(
+                [by_colour, *by_others * (iteration > 0), lit.samples.radiance - radiance], precision, lit.node, count
+            )
+            if iteration:
+                sums = [a + b for a, b in zip(sums, _even_metal(rows, self.usual_metal, count), strict=True)]
+            step, turn = _step(sums, others)
             colour, others = dr.maximum(colour + step, colour / 16), others + turn
             encoded = 3 * dr.cbrt(colour / INITIAL_BRIGHTNESS) - 3
             change = [
@@ -139,14 +165,48 @@ class Solver:
                 *(others.x * frames.s + others.y * frames.t),
             ]
             dr.eval(colour, others, change)
-        return Solution(change, *first, radiance, precision)
+        normal_map = mi.Vector3f(*start[5:]) + mi.Vector3f(*change[5:])
+        tangential = normal_map - normals * dr.dot(normals, normal_map)
+        return Solution(change, *first, radiance, precision, [by_colour, *by_others], tangential)
 
 
-def _normal_equations(columns: list[mi.Color3f], precision: mi.Color3f, node: mi.UInt32, count: int) -> list[Any]:
-    """Each point's sums of products of the columns of (J, r): the first with all, by channel; then the other pairs."""
+def usual_error(errors: list[mi.Float], otherwise: float) -> float:
+    """A robust standard deviation."""
+    rows = [to_torch([part])[0, ::16] for part in errors]
+    median = torch.cat(rows).nanmedian().item() if rows else math.nan
+    return otherwise if math.isnan(median) else max(NORMAL_MAD * median, LEAST_NOISE)
+
+
+def _products(columns: list[mi.Color3f], precision: mi.Color3f) -> list[mi.Float]:
+    """Of the columns of (J, r): the first with all, channel by channel; and then the other pairs but r with itself."""
     first, *rest = columns
     terms = [value for column in columns for value in first * column * precision]
-    terms += [dr.dot(a * precision, b) for index, a in enumerate(rest[:-1]) for b in rest[index:]]
+    return terms + [dr.dot(a * precision, b) for index, a in enumerate(rest[:-1]) for b in rest[index:]]
+
+
+def _usual_metal(scene: TrainingScene) -> float:
+    """The median albedo of the metal parts, in its brightest channel."""
+    rows = in_chunks(lambda points: torch.cat(scene.problem.model.materials_at(points)), scene.shape.unit_vertices)
+    found = Materials(*rows.split(ROWS))
+    return found.diffuse.amax(0)[found.metallic[0] > 0.5].median().nan_to_num(1).item()
+
+
+def _even_metal(rows: mi.Float, usual: mi.Float, count: int) -> list[mi.Float]:
+    """The `_products` of a prior that a metal's albedo is the `usual` one.
+
+    Away from the highlight, a duller polish and a brighter metal look alike, and the first is far more common.
+    """
+    row = list(packet(rows, dr.arange(mi.UInt32, count), 16))
+    albedo, duller, none = mi.Color3f(*row[:3]) + 1e-3, mi.Color3f(*row[7:10]) + 1e-3, mi.Color3f(0)
+    error = dr.log(usual / dr.max(albedo))
+    precision = dr.square(row[5] / METAL_DEVIATION) * dr.exp(-dr.square(error / OTHER_METAL))
+    columns = [row[11] / albedo, none, none, dr.log(duller / albedo) / EPSILON, mi.Color3f(error)]
+    return _products(columns, dr.select(albedo == dr.max(albedo), precision, 0))
+
+
+def normal_equations(columns: list[mi.Color3f], precision: mi.Color3f, node: mi.UInt32, count: int) -> list[Any]:
+    """Each point's sums of `_products`."""
+    terms = _products(columns, precision)
     packets, padded = -(-len(terms) // 8), terms + [0] * 8
     sums, rows = dr.zeros(mi.Float, count * packets * 8), dr.arange(mi.UInt32, count) * packets
     for i in range(packets):

@@ -16,7 +16,6 @@ import numpy as np
 import torch
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 from scipy.sparse import csr_array, diags_array
-from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -26,6 +25,7 @@ from iron_mi.fields.sdf import GridSDF
 from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import Memory
 from iron_mi.training.edits.base import ShapeEdit
+from iron_mi.training.edits.heights import face_gradients, solve_symmetric
 from iron_mi.training.scene.levels import FINE_CELLS, level_within
 from iron_mi.training.scene.proxy import Proxy, rays
 from iron_mi.training.scene.scene import MAX_FACES, TrainingScene
@@ -45,8 +45,8 @@ MARGIN_RINGS, SMOOTHING_RINGS = 3, 6
 # The Poisson solve
 GRADIENT_CLIP = 5
 """In mean gradients. A highlight's are huge."""
-SLIVER, DAMPING = 0.05, 0.6
-"""Against a singular system: a face's least area, in mean areas, and a Tikhonov term."""
+DAMPING = 0.6
+"""A Tikhonov term, against a singular system."""
 
 # The move
 LONGEST_MOVE, MOMENTUM = 0.012, 0.7
@@ -87,19 +87,13 @@ def integrate(vertices: np.ndarray, faces: np.ndarray, free: np.ndarray, slopes:
 
     `slopes` holds, for each face, the wanted gradient times the face's share of the total area.
     """
-    a, b, c = vertices[faces].transpose(1, 0, 2)
-    normal = np.cross(b - a, c - a)
-    doubled = np.linalg.norm(normal, axis=1)
-    normal /= doubled[:, None] + 1e-20
-    doubled = np.maximum(doubled, SLIVER * doubled.mean())
-    by_corner = np.stack([np.cross(normal, edge) for edge in (c - b, a - c, b - a)], 2) / doubled[:, None, None]
+    by_corner, shares = face_gradients(vertices, faces)
     layout = by_corner.ravel(), faces.repeat(3, 0).ravel(), np.arange(3 * len(faces) + 1) * 3
     gradient = csr_array(layout, shape=(3 * len(faces), len(vertices)))[:, free]
-    system = gradient.T @ diags_array(doubled.repeat(3) / doubled.sum()) @ gradient
+    system = gradient.T @ diags_array(shares.repeat(3)) @ gradient
     system += diags_array(np.full(free.sum(), DAMPING / len(faces)))
-    solver = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     heights = np.zeros(len(vertices))
-    heights[free] = solver.solve(gradient.T @ slopes.ravel())
+    heights[free] = solve_symmetric(system, gradient.T @ slopes.ravel())
     return heights
 
 

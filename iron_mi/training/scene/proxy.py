@@ -48,6 +48,14 @@ class Proxy:
             values = self._averaging @ values
         return values
 
+    def curvature(self, rings: int) -> np.ndarray:
+        """The mean curvature over so many rings, positive where convex."""
+        start, end = self.faces.ravel(), np.roll(self.faces, 1, 1).ravel()
+        along, turn = self.vertices[end] - self.vertices[start], self.normals[end] - self.normals[start]
+        sums = [np.bincount(start, (along * part).sum(1), len(self.vertices)) for part in (turn, along)]
+        turns, squares = self.smoothed(np.column_stack(sums), rings).T
+        return turns / (squares + 1e-20)
+
     def normals_at(self, vertices: np.ndarray) -> np.ndarray:
         """Those of the mesh with other vertices, weighted by area over two rings, which hides a small fold."""
         a, b, c = vertices[self.faces].transpose(1, 0, 2)

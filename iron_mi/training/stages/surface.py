@@ -38,7 +38,7 @@ SUPPORT_RATE = 0.03, 0.005
 """The room's too."""
 SETTLING_SPEED = 4
 """The factor on the surroundings' while they alone learn, since there are few rounds for that."""
-FULL_RATE_CELLS, COARSE_RATE_POWER = 64.0, 1.5
+COARSE_RATE_POWER = 1.5
 """Coarser levels of the SDF reach far, and their jitter would swamp the detail. Their rate falls by this power."""
 MIN_OFFSET, OFFSET_TRIAL = 0.01, 0.25
 """A simulated flash within this share of the cameras' distance from the lens, at this progress, is at the lens."""
@@ -90,11 +90,15 @@ class SurfaceOptions:
     """The photographs' blur: a Gaussian's standard deviation, in pixels."""
     pyramid_levels: int = 3
     shape_rate: Span = (0.014, 0.0004)
+    full_rate_cells: float = 64.0
+    """Of the coarsest level that has the full `shape_rate`."""
     material_rate: Span = (0.03, 0.003)
     ssim: float = 0.02
     silhouette: float = 0.03
     eikonal: float = 0.001
     smoothness: float = 0.0001
+    black: float = 1.0
+    """A factor on the colour below which a part is pushed out to the hull."""
     roughness_range: float = 0.0
     """The paper's cost of α above 0.5. Rubber and cloth are rougher than that."""
     materials: float = 0.01
@@ -255,7 +259,7 @@ class SurfaceStage(Stage):
             partial_metal=0.1 * materials,
             gamma_offset=max(offset, TONED_OFFSET * problem.kind.tone_curve * problem.median_pixel.item()),
             hull_slack=(HULL_SLACK + problem.evidence.rim / 2) * problem.footprint,
-            black=problem.black,
+            black=problem.black * options.black,
         )
         self.weights.set(weights)
 
@@ -291,7 +295,7 @@ class SurfaceStage(Stage):
         is_settling = progress < options.settling
         if is_settling:
             shape_rate = material_rate = 0.0
-        optimiser.set_shape(lambda cells: shape_rate * min(1, cells / FULL_RATE_CELLS) ** COARSE_RATE_POWER)
+        optimiser.set_shape(lambda cells: shape_rate * min(1, cells / options.full_rate_cells) ** COARSE_RATE_POWER)
         optimiser.set_materials(material_rate, 1.0 if options.settling else progress)
         speed = SETTLING_SPEED if is_settling else 1
         optimiser.set_surroundings(speed * BACKGROUND_RATE, speed * between(SUPPORT_RATE, progress))
