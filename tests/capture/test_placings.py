@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.spatial.transform import Rotation
 
 from iron_mi.capture import Camera, CaptureOptions, View, read_capture
-from iron_mi.capture.geometry import positions, spread_directions
+from iron_mi.capture.geometry import in_frame, positions, spread_directions
 from iron_mi.capture.placings.motions import apart, consensus_motions, moved
 from iron_mi.capture.placings.moves import runs_by_horizon, runs_on_one_table
 from iron_mi.capture.placings.outlines import fitting_motions, outlines_of
@@ -121,6 +121,17 @@ def test_views_without_the_objects_points_are_dropped_only_next_to_a_move():
     views, points, seen = sighted([0, 1])
     seen[[5, 17, 18], 600:] = False
     assert [run.tolist() for run in runs_on_one_table(views, points, seen)] == [[*range(17)], [*range(19, 36)]]
+
+
+@pytest.mark.parametrize(("shift", "lengths"), [(0, [36]), (0.6, [18, 18])])
+def test_a_plain_object_shows_its_move_in_what_it_hides_of_the_table(shift, lengths):
+    poses = np.concatenate([walk(18, 20)] * 2)
+    table = np.column_stack([np.random.default_rng(0).uniform(-2.5, 2.5, (8000, 2)), np.full(8000, FLOOR)])
+    eyes, centres = poses[:, None, :3, 3], np.repeat([[-shift, 0, -0.1], [shift, 0, -0.1]], 18, 0)[:, None]
+    rays = (table - eyes) / np.linalg.norm(table - eyes, axis=2, keepdims=True)
+    seen = np.linalg.norm(np.cross(rays, centres - eyes), axis=2) > 0.7
+    seen &= [in_frame(view.camera, table) for view in views_at(poses)]
+    assert [len(run) for run in runs_on_one_table(views_at(poses), table, seen)] == lengths
 
 
 @pytest.mark.parametrize(("degrees", "lengths"), [([0, 100], [24]), ([90, 40], [12, 12]), ([180, 0], [12, 12])])

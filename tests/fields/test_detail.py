@@ -60,10 +60,10 @@ def test_fused_kernels_and_stock_integrators_see_all_of_it(painted):
     wanted, point = painted.materials_at(points), mi.Point3f(*from_torch(points))
     fields = FusedFields(painted, Memory(), learns=False)
     fields.leaf.refresh()
-    fused = fields.volume(point, None, True)[2]
+    fused = fields.volume(point, None, True)[-1]
     baked, baked_normal = baked_materials(painted).eval(point)
     assert wanted.diffuse.std() > 0.03 and wanted.normal_map.std() > 0.03
-    torch.testing.assert_close(to_torch(fused.material.diffuse), wanted.diffuse, atol=1e-4, rtol=0)
+    torch.testing.assert_close(to_torch(fused.diffuse), wanted.diffuse, atol=1e-4, rtol=0)
     torch.testing.assert_close(to_torch(fused.normal_map), wanted.normal_map, atol=1e-4, rtol=0)
     # The voxels interpolate values, not features, and round a slope to 0.004.
     assert (to_torch(baked.diffuse) - wanted.diffuse).abs().mean() < 0.1 * wanted.diffuse.std()
