@@ -101,6 +101,13 @@ def test_a_walk_round_a_table_is_no_turntable():
     assert find_rounds(np.arange(36), poses, np.zeros(36, int)) is None
 
 
+def test_three_steady_shots_among_five_are_no_turntable():
+    poses = poses_at(20 * np.arange(5), 20)
+    assert find_rounds(np.arange(5), poses, np.zeros(10, int)) is not None
+    poses[3:, :, 3] *= [[1.1], [0.9]]
+    assert find_rounds(np.arange(5), poses, np.zeros(10, int)) is None
+
+
 def test_a_round_with_no_camera_at_all_is_out_of_reach():
     views = np.array([0, 1, 2, 3, 14, 15, 16, 17])
     motion = find_rounds(views, poses_at(20 * views, 20), np.zeros(36, int))

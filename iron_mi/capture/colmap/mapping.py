@@ -11,13 +11,15 @@ import numpy as np
 import pycolmap
 
 from iron_mi.capture.solving.features import Features
-from iron_mi.capture.solving.pairs import MIN_MATCHES, UNTRIED, Pair, match
+from iron_mi.capture.solving.growing import coherent, fine_texture, grow
+from iron_mi.capture.solving.pairs import MIN_MATCHES, STRONG, UNTRIED, Pair, match
 from iron_mi.capture.threads import in_threads, thread_count
 
 __all__ = ["MISS", "MatchDatabase", "place_cameras", "placed_poses"]
 
 MISS = 0.002  # of the picture's diagonal: the most by which a true match misses
 _SECONDS_PER_PHOTOGRAPH = 1
+_FEWEST_SEEDS = 5
 
 
 class MatchDatabase:
@@ -44,14 +46,30 @@ class MatchDatabase:
     def add(self, pairs: Sequence[Pair], progress: Callable[[float], None]) -> bool:
         """Match these pairs. Returns whether any fit."""
         geometries = in_threads(self._verified, pairs, progress)
-        with pycolmap.Database.open(self.path) as database:
-            for (first, second), geometry in zip(pairs, geometries, strict=True):
-                count = 0 if geometry is None else len(geometry.inlier_matches)
-                self.inliers[first, second] = self.inliers[second, first] = count
-                if count:
-                    database.delete_two_view_geometry(first + 1, second + 1)
-                    database.write_two_view_geometry(first + 1, second + 1, geometry)
+        self._store(dict(zip(pairs, geometries, strict=True)))
         return any(geometry is not None for geometry in geometries)
+
+    def grow(self, pairs: Sequence[Pair], model: Any, progress: Callable[[float], None]) -> list[Pair]:
+        """Seek each picture's features in the other one, where they become features too. Returns those that grew."""
+        grown = {}
+        for number, pair in enumerate(pairs):
+            progress(number / len(pairs))
+            if len(seeds := self._seeds(pair)) < _FEWEST_SEEDS:
+                continue
+            ours, theirs = (self.features[view] for view in pair)
+            here, there = (fine_texture(np.load(self.copies[view])[..., 0]) for view in pair)
+            sent, arrived = grow(here, there, ours.places, seeds)
+            fetched, landed = grow(there, here, theirs.places, seeds[:, ::-1])
+            if min(len(sent), len(fetched)) < MIN_MATCHES:
+                continue
+            for view, more, places in (pair[1], ours.take(sent), arrived), (pair[0], theirs.take(fetched), landed):
+                self.extend(view, more._replace(places=np.column_stack([places, more.places[:, 2]])), model)
+            first = np.concatenate([sent, len(ours.places) + np.arange(len(fetched))])
+            second = np.concatenate([len(theirs.places) + np.arange(len(sent)), fetched])
+            if geometry := self._fitting(pair, np.column_stack([first, second]).astype(np.uint32), STRONG):
+                grown[pair] = geometry
+        self._store(grown)
+        return list(grown)
 
     def extend(self, view: int, more: Features, model: Any) -> None:
         """Give a picture more features, here and in the `model` that is to be continued."""
@@ -71,16 +89,35 @@ class MatchDatabase:
                 geometry.config, geometry.inlier_matches = pycolmap.TwoViewGeometryConfiguration.CALIBRATED, found
                 database.write_two_view_geometry(first + 1, second + 1, geometry)
 
+    def _store(self, geometries: Mapping[Pair, Any]) -> None:
+        with pycolmap.Database.open(self.path) as database:
+            for (first, second), geometry in geometries.items():
+                count = 0 if geometry is None else len(geometry.inlier_matches)
+                self.inliers[first, second] = self.inliers[second, first] = count
+                if count:
+                    database.delete_two_view_geometry(first + 1, second + 1)
+                    database.write_two_view_geometry(first + 1, second + 1, geometry)
+
+    def _seeds(self, pair: Pair) -> np.ndarray:
+        """N×2×2 pixels that may well match."""
+        ours, theirs = (self.features[view] for view in pair)
+        first, second = match(ours, theirs, lenient=True).T
+        seeds = np.stack([ours.places[first, :2], theirs.places[second, :2]], 1)
+        return seeds[coherent(seeds)]
+
     def _verified(self, pair: Pair) -> Any:
-        matches = match(self.features[pair[0]], self.features[pair[1]])
-        if len(matches) < MIN_MATCHES:
+        return self._fitting(pair, match(self.features[pair[0]], self.features[pair[1]]), MIN_MATCHES)
+
+    def _fitting(self, pair: Pair, matches: np.ndarray, fewest: int) -> Any:
+        """The two-view geometry of these matches, or None if too few fit one."""
+        if len(matches) < fewest:
             return None
-        options = pycolmap.TwoViewGeometryOptions(detect_watermark=False, min_num_inliers=MIN_MATCHES)
+        options = pycolmap.TwoViewGeometryOptions(detect_watermark=False, min_num_inliers=fewest)
         options.ransac.max_error = MISS * float(np.hypot(*self.features[pair[0]].size))
         options.ransac.max_num_trials, options.ransac.min_num_trials, options.ransac.random_seed = 500, 30, 0
         first, second = ((self.cameras[index], self.features[index].places[:, :2]) for index in pair)
         geometry = pycolmap.estimate_two_view_geometry(*first, *second, matches, options)
-        return geometry if len(geometry.inlier_matches) >= MIN_MATCHES else None
+        return geometry if len(geometry.inlier_matches) >= fewest else None
 
 
 def _write_camera(database: Any, picture: dict[str, Any]) -> Any:

@@ -29,7 +29,7 @@ __all__ = ["solve"]
 
 _RETRIES = 3
 _SMALLEST_PIECE = 3
-_MORE = "Matching more pairs"
+_MORE, _GROWING = "Matching more pairs", "Growing matches"
 _MOST, _NEARLY_ALL = 0.75, 0.9
 _TOO_FEW, _PLENTY = 300, 1500  # features in a typical picture
 _TILTS = 2, 4, 1 / 2, 1 / 4  # a table is foreshortened down the picture or, if that lies on its side, across it
@@ -144,6 +144,8 @@ class _Attempt:
         for _ in range(_RETRIES):
             if self.placed >= _MOST * count or not self._match(pairs.further(self._likeness, inliers), _MORE):
                 break
+        if 0 < self.placed < count:
+            self._add_grown()
         for tilt in _TILTS:
             if 0 < self.placed < count:
                 self._add_tilted(tilt)
@@ -167,6 +169,14 @@ class _Attempt:
         for view, features in zip(views, found, strict=True):
             self.database.extend(view, features, self.models[0])
         self._match(wanted, _MORE, start=self.models[0])
+
+    def _add_grown(self) -> None:
+        """A few matches may tie two pictures, but a picture is placed only by points that two others show."""
+        model, database = self.models[0], self.database
+        wanted = pairs.bridges(self._likeness, database.inliers, [key - 1 for key in model.reg_image_ids()])
+        if grown := database.grow(wanted, model, news.stage(_GROWING)):
+            database.grow(pairs.onward(database.inliers, grown), model, news.stage(_GROWING))
+            self._place(None)
 
     def _match(self, wanted: Sequence[pairs.Pair], activity: str, start: Any = None) -> bool:
         if not self.database.add(wanted, news.stage(activity)):

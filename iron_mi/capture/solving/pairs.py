@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -9,7 +10,19 @@ import numpy as np
 from iron_mi.capture.solving.features import Features, still_radius
 from iron_mi.capture.threads import in_threads
 
-__all__ = ["MIN_MATCHES", "STRONG", "UNTRIED", "Pair", "for_stragglers", "further", "match", "promising", "screen"]
+__all__ = [
+    "MIN_MATCHES",
+    "STRONG",
+    "UNTRIED",
+    "Pair",
+    "bridges",
+    "for_stragglers",
+    "further",
+    "match",
+    "onward",
+    "promising",
+    "screen",
+]
 
 Pair = tuple[int, int]
 UNTRIED = -1
@@ -26,6 +39,7 @@ _RATIO, _LENIENT_RATIO = 0.8, 0.88
 _FURTHER = 8
 _STRAGGLER_PARTNERS = 6
 _GROUP_ENDS = 6
+_BRIDGES = 3
 
 
 def screen(features: Sequence[Features], progress: Callable[[float], None]) -> np.ndarray:
@@ -79,6 +93,28 @@ def for_stragglers(likeness: np.ndarray, inliers: np.ndarray, lost: Sequence[int
     views = sorted({*lost} - {*grouped} | {*ends})
     partners = {int(promise[view].argmax()) for view in ends}
     return sorted({*views, *partners}), _best(promise, views, _STRAGGLER_PARTNERS)
+
+
+def bridges(likeness: np.ndarray, inliers: np.ndarray, placed: Sequence[int]) -> list[Pair]:
+    """The likeliest few pairs between each two groups of photographs that hold together, the likeliest first."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, tied = len(inliers), inliers >= 2 * STRONG
+    tied[placed], tied[:, placed] = False, False
+    tied[np.ix_(placed, placed)] = True
+    groups, taken, chosen = connected_components(tied, directed=False)[1], Counter[frozenset[int]](), []
+    promise = np.triu(inliers.clip(0) + likeness + MIN_MATCHES * np.eye(count, k=1)) * (groups[:, None] != groups)
+    for index in np.argsort(-promise, axis=None, kind="stable")[: np.count_nonzero(promise)].tolist():
+        pair = divmod(index, count)
+        taken[ends := frozenset(groups[list(pair)].tolist())] += 1
+        chosen += [pair] * (taken[ends] <= _BRIDGES)
+    return chosen[: _BRIDGES * (count - len(placed))]
+
+
+def onward(inliers: np.ndarray, grown: Sequence[Pair]) -> list[Pair]:
+    """Both ends of each weak bridge, with their best partners. These need its features too."""
+    ends = {view for pair in grown if inliers[pair] < 2 * STRONG for view in pair}
+    return sorted({*_best(inliers, sorted(ends), 1)} - {*grown})
 
 
 def _best(promise: np.ndarray, rows: Sequence[int], count: int) -> list[Pair]:

@@ -33,7 +33,7 @@ def find_rounds(views: np.ndarray, poses: np.ndarray, lenses: np.ndarray) -> Cir
     angles = np.arctan2(local[:, 1, 3], local[:, 0, 3])
     at_rest = Rotation.from_rotvec(np.outer(-angles, [0, 0, 1])).as_matrix() @ local
     runs = [run for run in _runs(at_rest, np.arange(len(views)), _STEADY) if len(run) >= _FEWEST_IN_A_ROUND]
-    if sum(map(len, runs)) < _ON_STANDS * len(views):
+    if sum(map(len, runs)) < max(_ON_STANDS * len(views), _FEWEST_STEPS + 1):  # a hand can hold a few on a circle
         return None
     runs = _runs(at_rest, np.concatenate(runs), _SAME_STAND)
     count, stands, zooms = len(lenses), np.zeros((len(runs), 5)), np.ones(lenses.max() + 1)
