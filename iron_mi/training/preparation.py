@@ -20,7 +20,7 @@ from iron_mi.silhouettes.dark_room import object_brightness
 from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.training.data.kind import CaptureKind
 from iron_mi.training.data.pixels import BLACK_BORDER, Pixels
-from iron_mi.training.init.shape import fit_to_lattice, visual_hull
+from iron_mi.training.init.shape import above, fit_to_lattice, visual_hull
 from iron_mi.training.presets import Settings
 from iron_mi.training.scene.background import Background
 from iron_mi.training.scene.problem import Evidence, Problem, on_object
@@ -74,6 +74,8 @@ def prepare(
 
     hull = visual_hull(pixels, silhouettes, rig.projections(), max(settings.fields.sdf_levels))
     lattice, dissenting, cores = hull or (None, [], points[:, :0])
+    if lattice is not None and len(floors) > 1:
+        lattice = above(lattice, floors)
     trusted = floor.new_ones(len(views), dtype=torch.bool)
     trusted[dissenting] = not settings.reject_outliers
     cores, brightness = cores[:, floor[:3] @ cores > floor[3]], object_brightness(photographs, views)

@@ -139,6 +139,9 @@ class Trainer:
                 after_round(stage)
 
         with seeded(self.seed):
+            if trust_in(self.noise):  # descent misplaces relief that is finer than the grids
+                Integration(self.noise, shading=False).apply(self.scene, self.optimiser)
+                stage.follow_surface()
             add_detail(self.scene, self.settings.surface.pixel_filter, progress)
 
     @cached_property

@@ -28,6 +28,7 @@ AMBIENT = 0.1
 """The prior's standard deviation for light that does not change with the view, as a share of the flash's."""
 SLOPE_ERROR, HEIGHT_ERROR = 2.0, 40.0
 """In radians and pixels, for each unit of noise. Views share the model's errors, so many are no surer than this."""
+ANY_SLOPE = 10.0
 FAINT = 1.0
 """In standard deviations of the noise, the slope of a picture that says nothing of the height."""
 
@@ -58,8 +59,13 @@ def _marginalised(matrix: Tensor, index: int, deviation: Tensor | float) -> Tens
 
 
 @torch.no_grad()
-def surface_evidence(scene: TrainingScene, points: Tensor, normals: Tensor, noise: float) -> tuple[Quadratic, float]:
-    """Of 3×N points, given the `noise` as `Solver.solve` takes it. Also returns a better value for that."""
+def surface_evidence(
+    scene: TrainingScene, points: Tensor, normals: Tensor, noise: float, shading: bool = True
+) -> tuple[Quadratic, float]:
+    """Of 3×N points, given the `noise` as `Solver.solve` takes it. Also returns a better value for that.
+
+    Without `shading`, any tilt may be relief, so only the parallax of paint and relief counts.
+    """
     problem, sampler, solver = scene.problem, Sampler(scene, -SMOOTHING), Solver(scene)
     matrices, vectors = points.new_zeros(points.shape[1], 4, 4), points.new_zeros(points.shape[1], 4)
     misfits = torch.ones_like(points[0])
@@ -87,7 +93,10 @@ def surface_evidence(scene: TrainingScene, points: Tensor, normals: Tensor, nois
         # Where the model fails, as at a step that the shape lacks, neither is as sure.
         total, weight = to_torch([sums]).view(-1, 2).T
         misfits[chosen] = misfit = (total / (weight * noise + 1e-9)).clamp(min=1)
-        relief, height = SLOPE_ERROR * noise * misfit, HEIGHT_ERROR * noise * problem.footprint
+        relief, height = (
+            SLOPE_ERROR * noise * misfit if shading else ANY_SLOPE,
+            HEIGHT_ERROR * noise * problem.footprint,
+        )
         for index, deviation in enumerate((relief, relief, height, DEVIATIONS[2], AMBIENT)):
             matrix = _marginalised(matrix, index, deviation)
         frame, basis = mi.Frame3f(normal), points.new_zeros(len(chosen), 3, 4)

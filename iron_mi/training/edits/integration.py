@@ -22,8 +22,8 @@ from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 
 ITERATIONS = 3
-SLOPE_PRIOR, DAMPING = 0.05, 0.01
-"""The deviations of priors that keep the present slopes and heights."""
+SLOPE_PRIOR, KEPT_SLOPE, DAMPING = 0.05, 0.01, 0.01
+"""The deviations of priors that keep the present slopes, with shading and without, and the present heights."""
 CONTOUR, CURVATURE_RINGS, SHARP, TOUCHING = 0.002, 24, 2.0, 1.5
 """A silhouette holds the surface to within the first, where it has a curvature of one over so many rings and lies
 within the last, in pixels, of the hull. A flat part that touches the hull is on no contour, and is free."""
@@ -47,6 +47,8 @@ def solve_heights(mesh: Proxy, evidence: Quadratic, stiffness: np.ndarray) -> np
 class Integration(ShapeEdit):
     noise: float
     """As `shading_error` gives it."""
+    shading: bool = True
+    """Otherwise only what has texture moves, to where the photographs agree."""
 
     def edit(self, scene: TrainingScene, sdf: GridSDF) -> bool:
         for _ in range(ITERATIONS):
@@ -62,8 +64,9 @@ class Integration(ShapeEdit):
         problem, hull = scene.problem, scene.problem.evidence.hull
         points, normals = (problem.points.new_tensor(part.T) for part in (mesh.vertices, mesh.normals))
         with dr.suspend_grad():
-            evidence = surface_evidence(scene, points, normals, self.noise)[0]
-        evidence.matrix.diagonal(dim1=1, dim2=2)[:, :3] += (SLOPE_PRIOR * evidence.misfit[:, None]) ** -2
+            evidence = surface_evidence(scene, points, normals, self.noise, self.shading)[0]
+        slope = SLOPE_PRIOR * evidence.misfit[:, None] if self.shading else KEPT_SLOPE
+        evidence.matrix.diagonal(dim1=1, dim2=2)[:, :3] += slope**-2
         outside = np.full(len(mesh.vertices), -np.inf) if hull is None else value_at(hull.values, points).cpu().numpy()
         slack = (TOUCHING + problem.evidence.rim) * problem.footprint
         on_contour = (outside > -slack) * mesh.curvature(CURVATURE_RINGS).clip(0, SHARP) ** 2

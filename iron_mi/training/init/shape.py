@@ -67,6 +67,15 @@ def visual_hull(pixels: Pixels, silhouettes: Silhouettes, projections: Tensor, r
     return VisualHull(lattice, [] if estimated else dissenting, cores)
 
 
+def above(hull: Lattice, floors: Tensor) -> Lattice:
+    """Cut by P×4 planes. A support bounds the side that lay on it, where silhouettes leave a flat one bulging."""
+    values, nodes = hull.values, hull.corner + hull.spacing * torch.arange(len(hull.values), device=floors.device)
+    for floor in floors:
+        x, y, z = floor[:3, None] * nodes
+        values = torch.maximum(values, floor[3] - x[:, None, None] - y[:, None] - z)
+    return hull._replace(values=values)
+
+
 def thin_cores(hull: Lattice) -> Tensor:
     """3×N points along the middle of wires and plates: inside the hull, and with nothing much deeper near them."""
     nodes = ((hull.values < -THINNEST) & (hull.values > -THICKEST)).nonzero().T

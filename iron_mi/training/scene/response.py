@@ -18,6 +18,16 @@ USUAL_TONE = 0.25, -0.15, 0.0
 """The contrast that cameras add to a JPEG, as `Lighting.response`."""
 FIRST_CORNER, FIRST_GAIN = 8, 8 + FALLOFF_STEPS + 1
 """Where the fall-off and the views' gains start in the leaf, after the tone curve."""
+SHADOWS = -0.45
+"""As `tone`'s u, about a stop below mid-grey. Cameras differ least in their contrast there."""
+CONTRAST_PRIOR, SHAPE_PRIOR = 0.03, 0.001
+
+
+def unusual_tone(response: Tensor) -> Tensor:
+    """A cost. A free contrast would make up for what the BSDF lacks, but only the photographs tell the shoulder."""
+    change = response - response.new_tensor(USUAL_TONE)
+    contrast = change @ response.new_tensor([1, 2 * SHADOWS, 3 * SHADOWS**2])
+    return CONTRAST_PRIOR * contrast.square() + SHAPE_PRIOR * change.square().sum()
 
 
 class CameraResponse:

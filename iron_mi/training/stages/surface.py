@@ -24,7 +24,7 @@ from iron_mi.training.losses.image import Gamma, TileLosses, mean_of
 from iron_mi.training.losses.pairs import random_pairs
 from iron_mi.training.optim.optimiser import LearningRates, Optimiser
 from iron_mi.training.scene.outliers import ViewErrors, view_errors
-from iron_mi.training.scene.response import USUAL_TONE
+from iron_mi.training.scene.response import unusual_tone
 from iron_mi.training.scene.scene import Batch, TileRenderer, TrainingScene
 from iron_mi.training.schedules import Span, between
 from iron_mi.training.stages.base import BACKGROUND_RATE, MLP_RATE, DescentOptions, Stage
@@ -237,9 +237,8 @@ class SurfaceStage(Stage):
         if problem.initial_flash:
             change = lighting.log_power.detach() - lighting.log_albedo_scale - problem.initial_flash.log()
             (0.2 * self.options.materials * mismatch**2 * change.square()).backward()
-        if problem.kind.tone_curve and problem.kind.calibrate:  # a free curve would make up for what the BSDF lacks
-            change = lighting.response - lighting.response.new_tensor(USUAL_TONE)
-            (0.03 * mismatch**2 * change.square().sum()).backward()
+        if problem.kind.tone_curve and problem.kind.calibrate:
+            (mismatch**2 * unusual_tone(lighting.response)).backward()
 
     def set_weights(self, mismatch: float) -> None:
         """Regularisers and SSIM count for more, and exact values for less, the worse the photographs are matched."""
