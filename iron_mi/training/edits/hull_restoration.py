@@ -11,10 +11,12 @@ from torch.nn.functional import interpolate
 from iron_mi.fields.lattice import Lattice, in_chunks, sample_lattice, value_at
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.edits.base import ShapeEdit
+from iron_mi.training.edits.stereo_carving import SETTLED_DENSITY
 from iron_mi.training.init.shape import fit_to_lattice
 from iron_mi.training.scene.levels import COARSE_CELLS
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.stereo.sightlines import near
 from iron_mi.training.stereo.surface_sweep import sweep_surface
 from iron_mi.training.stereo.views import TexturedViews
 
@@ -22,6 +24,8 @@ MIN_DEPTH = 0.012
 """What stage 1 carves less deep into the hull is put back: a soft surface errs by half as much."""
 MIN_TEXTURED, MIN_SHADED = 0.1, 0.25
 """The share of a concavity's surface that its texture, or else its shading, must place."""
+MATCH_WORTH = 0.5
+"""Of an earlier match, such as a lining's, which is too faint for this sweep."""
 MAX_METAL = 0.1
 """In a lit room, stage 1 dents a part with more metal than this, to mimic what that mirrors."""
 BLEND_CELLS = 2.8
@@ -48,7 +52,9 @@ class HullRestoration(ShapeEdit):
         metal = in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0]
         counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
         explored = sample_lattice(problem.model, len(hull.values) - 1)
-        parts = sweep.confidence, shaded.cpu().numpy(), metal.cpu().numpy() * problem.kind.ambient_light
+        matched = near(problem.stereo_points.points, SETTLED_DENSITY)(points).cpu().numpy()
+        textured = np.maximum(sweep.confidence, MATCH_WORTH * matched)
+        parts = textured, shaded.cpu().numpy(), metal.cpu().numpy() * problem.kind.ambient_light
         kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], Evidence(*(p[counted] for p in parts)))
         sdf.grid.table.zero_()
         fit_to_lattice(sdf, kept)

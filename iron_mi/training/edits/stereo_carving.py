@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import distance_transform_edt, label
+from scipy.spatial import ConvexHull
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -15,7 +17,10 @@ from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.edits.base import ShapeEdit
 from iron_mi.training.edits.csg import fine_level, make_empty
 from iron_mi.training.scene.levels import place_of
+from iron_mi.training.scene.problem import Problem
+from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.stereo.lining import sweep_lining
 from iron_mi.training.stereo.matching import NEIGHBOURS, Stereo
 from iron_mi.training.stereo.sightlines import Sightlines, density, merged, near
 
@@ -55,14 +60,27 @@ class StereoCarving(ShapeEdit):
             stereo = stereo or Stereo(scene)
             min_views = MIN_VIEWS_IN_CONCAVITY if number and (from_hull or number > 1) else MIN_VIEWS
             lines = stereo.match(budget, _unsettled(matched.points, opened), min_views)
-            nodes = seen_through(lines, fine_level(sdf)[1], nodes, problem.evidence.hull)
-            free.add(opened := make_empty(sdf, nodes))
-            if (points := merged(lines.on_object, MERGED_PIXELS * problem.footprint)).numel():
-                matched.add(points[:, in_chunks(sdf.distance, points).abs() < MAX_DISTANCE])
+            nodes, opened = _carve(problem, sdf, lines, nodes)
             if opened.shape[1] < MIN_OPENED:
                 break
             budget //= 2
+        if stereo is not None and (hull := problem.evidence.hull) is not None and free.points.shape[1] >= MIN_OPENED:
+            scene.update_proxy()
+            ends, entries = sweep_lining(Proxy(scene.mitsuba), stereo.textured, hull, problem.footprint)
+            if (unplaced := ~near(matched.points, SETTLED_DENSITY)(entries)).sum() >= MIN_OPENED:
+                lines = Sightlines(ends, entries, unplaced, stereo.floors, matched.points)
+                nodes = _carve(problem, sdf, lines, nodes)[0]
+                make_empty(sdf, between_walls(nodes, lines, hull))  # a guess, so no free points
         return True
+
+
+def _carve(problem: Problem, sdf: GridSDF, lines: Sightlines, earlier: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The nodes that are `seen_through`, and the 3×N places of those that were solid."""
+    nodes = seen_through(lines, fine_level(sdf)[1], earlier, problem.evidence.hull)
+    problem.free_points.add(opened := make_empty(sdf, nodes))
+    if (points := merged(lines.on_object, MERGED_PIXELS * problem.footprint)).numel():
+        problem.stereo_points.add(points[:, in_chunks(sdf.distance, points).abs() < MAX_DISTANCE])
+    return nodes, opened
 
 
 def seen_through(lines: Sightlines, cells: int, earlier: Tensor | None = None, hull: Lattice | None = None) -> Tensor:
@@ -72,8 +90,7 @@ def seen_through(lines: Sightlines, cells: int, earlier: Tensor | None = None, h
     free = (crossed > MIN_CROSSINGS) & (crossed > CROSSINGS_PER_END * ended)
     if hull is None or not free.any():
         return free if earlier is None else free | earlier
-    axis = place_of(torch.arange(cells + 2, device=free.device), cells)
-    depth = -value_at(hull.values, torch.cartesian_prod(axis, axis, axis).T).view_as(free)
+    depth = _depths(hull, cells)
     before = places + normalize(lines.entries - lines.points, dim=0)[:, line] * (2 / cells)
     leaving = density(places[:, value_at(hull.values, places) > value_at(hull.values, before)], cells) > crossed / 2
     free &= ~(leaving & (depth < SHELL))
@@ -81,6 +98,33 @@ def seen_through(lines: Sightlines, cells: int, earlier: Tensor | None = None, h
     # Sparse matches bore tunnels. The walls near the hull are left out, since they have free space on both sides.
     deep = depth > WALL
     return free | (_closed(free & deep, GAP * cells / 2) & deep & (ended < MIN_CROSSINGS / CROSSINGS_PER_END))
+
+
+def between_walls(free: Tensor, lines: Sightlines, hull: Lattice) -> Tensor:
+    """The convex hull of the cavity of `free` nodes that most lines cross, but for what has matches.
+
+    Views through an opening show walls and hardly the floor, which would stay as a mound.
+    """
+    cells = len(free) - 2
+    deep = _depths(hull, cells) > WALL
+    cavities = label((free & deep).cpu().numpy())[0]
+    crossed = np.bincount(cavities.ravel(), density(lines.crossings(cells)[0], cells).cpu().numpy().ravel())[1:]
+    if not crossed.any():
+        return free
+    corners = np.argwhere(cavities == 1 + crossed.argmax())
+    nodes = (deep & ~free & (lines.ends(cells) < MIN_CROSSINGS / CROSSINGS_PER_END)).nonzero().cpu().numpy()
+    nodes = nodes[((nodes >= corners.min(0)) & (nodes <= corners.max(0))).all(1)]
+    planes, free = ConvexHull(corners, qhull_options="QJ").equations, free.clone()
+    for plane in planes:
+        nodes = nodes[nodes @ plane[:3] + plane[3] < 0]
+    free[tuple(nodes.T)] = True
+    return free
+
+
+def _depths(hull: Lattice, cells: int) -> Tensor:
+    """Of a level's nodes."""
+    axis = place_of(torch.arange(cells + 2, device=hull.values.device), cells)
+    return -value_at(hull.values, torch.cartesian_prod(axis, axis, axis).T).view([cells + 2] * 3)
 
 
 def _closed(nodes: Tensor, radius: float) -> Tensor:

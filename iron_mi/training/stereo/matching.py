@@ -31,8 +31,9 @@ MIN_TEXTURE = 0.25
 """Of full contrast, what a block needs on average to be matched."""
 COSINES = 0.25, 0.96
 """Of rays with the present surface. Head-on lies the highlight, which matches at the centre of curvature."""
-CONSISTENT_PIXELS = 7
-"""The width of the cell within which the matches of several views agree."""
+CONSISTENT_PIXELS, WIDEST_ANGLE = 7, 75
+"""The width of the cell within which the matches of several views agree, and in degrees how far apart those may be. A
+false match may well land on the far side of the object, among true ones."""
 MIN_MATCHED = 12
 """Views, whatever the budget. Of fewer that are spread round the object, no three show the same point."""
 
@@ -43,7 +44,7 @@ class Stereo:
     def __init__(self, scene: TrainingScene) -> None:
         self.scene, problem = scene.mitsuba, scene.problem
         self.floors, self.matched = problem.evidence.floors, problem.stereo_points
-        views = TexturedViews(problem, scene.shape.unit_vertices)
+        self.textured = views = TexturedViews(problem, scene.shape.unit_vertices)
         self.footprint, self.views = problem.footprint, views.numbers
         self.eyes, self.cameras, self.textures = views.eyes(), views.cameras(), views.textures
         towards = normalize(self.eyes, dim=1)
@@ -54,7 +55,7 @@ class Stereo:
 
         `wanted` tells at which of 3×N points of the proxy mesh to look.
         """
-        found: list[Tensor] = []
+        found, order = list[Tensor](), list[int]()
         left = BEYOND_ANY_ANGLE + torch.rand_like(self.angles[0])
         while (budget > 0 or len(found) < MIN_MATCHED) and len(found) < len(self.views):
             view = int(left.argmax())
@@ -62,12 +63,14 @@ class Stereo:
             left[view] = -1
             matches, tried = self._match_view(view, wanted)
             found.append(matches)
+            order.append(view)
             budget -= tried
         rows, source = (
             torch.cat(found, 1),
             torch.repeat_interleave(self.views.new_tensor([part.shape[1] for part in found])),
         )
-        rows = rows[:, _consistent(rows[:3] / (CONSISTENT_PIXELS * self.footprint), source, min_views)]
+        places, near_views = rows[:3] / (CONSISTENT_PIXELS * self.footprint), self.angles < math.radians(WIDEST_ANGLE)
+        rows = rows[:, _consistent(places, source, near_views[order][:, order], min_views)]
         return Sightlines(rows[:3], rows[3:6], rows[6] > 0, self.floors, self.matched.points).unhidden()
 
     def _match_view(self, view: int, wanted: Callable[[Tensor], Tensor] | None) -> tuple[Tensor, int]:
@@ -104,11 +107,13 @@ class Stereo:
         return distance / rays.norm(dim=0), distance.isfinite() & (cosine > least) & (cosine < most)
 
 
-def _consistent(places: Tensor, source: Tensor, min_views: int) -> Tensor:
-    """The multi-view consistency check. `places` count cells, and `source` numbers their views."""
-    if not source.numel():
-        return source > 0
+def _consistent(places: Tensor, source: Tensor, alike: Tensor, min_views: int) -> Tensor:
+    """The multi-view consistency check. `places` count cells, and `source` numbers their views.
+
+    `alike`, V×V, says which views may confirm each other.
+    """
     x, y, z = places.floor().long().clamp(-2048, 2047) + 2048
     cells, cell = ((x << 24) + (y << 12) + z).unique(return_inverse=True)
-    views = int(source.max()) + 1
-    return ((cell * views + source).unique() // views).bincount(minlength=len(cells))[cell] >= min_views
+    present = places.new_zeros(len(cells), len(alike))
+    present[cell, source] = 1
+    return (present @ alike.float())[cell, source] >= min_views
