@@ -122,8 +122,7 @@ def add_detail(scene: TrainingScene, pixel_filter: float, progress: Callable[[fl
     model = scene.problem.model
     assert isinstance(model.materials, GridMaterials)
     grid = model.materials.grid
-    grid.table[grid.starts[-2] :] = 0
-    grid.table[:, 5:] = 0  # the normal map, which also made up for the noise of descent
+    grid.table[grid.starts[-2] :, :5] = 0  # the normal map stays: on black gloss, the solve needs it to start from
     with dr.suspend_grad():
         fit = DetailFit(scene, pixel_filter)
         fit.register(lambda done: progress(done * REGISTRATION_SHARE))
