@@ -1,5 +1,6 @@
 """One small fit through the paths that only `default` has, from JPEGs, and all that can be asked of it."""
 
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -59,10 +60,22 @@ def dish(request, root, small_report, tmp_path_factory):
         patch.setitem(PRESETS, "default", small)
         patch.setattr(Trainer, "run", lambda trainer, *rest: trainers.append(trainer) or run(trainer, *rest))
         result = iron_mi.fit(folder / "jpegs", folder / "run", progress=False)
+    fitted = compared(result, folder, cameras)
+    return SimpleNamespace(problem=trainers[0].problem, folder=folder, cameras=cameras, settings=small, **vars(fitted))
+
+
+def compared(result, folder, cameras):
     models = read_gltf(result.asset_folder / "model.glb"), read_gltf(folder / "capture/truth/model.glb")
     (on_found, found), (on_truth, truth) = (_first_hits(model, cameras[::3]) for model in models)
     found, truth = ({name: values[on_found & on_truth] for name, values in maps.items()} for maps in (found, truth))
-    return SimpleNamespace(result=result, problem=trainers[0].problem, mesh=models[1].mesh(), found=found, truth=truth)
+    return SimpleNamespace(result=result, mesh=models[1].mesh(), found=found, truth=truth)
+
+
+def errors(fit):
+    """The normals' in degrees, and the base colour's after the best scale."""
+    colour, wanted = fit.found["base_color"], fit.truth["base_color"]
+    angles = np.degrees(np.arccos(np.vecdot(fit.found["normal"], fit.truth["normal"]).clip(-1, 1)))
+    return angles.mean(), np.abs(best_scale(colour, wanted) * colour - wanted).mean()
 
 
 def test_a_dish_from_jpegs_has_its_concavity_albedo_roughness_and_ribs(dish):
@@ -88,3 +101,19 @@ def test_a_dish_from_jpegs_has_its_concavity_albedo_roughness_and_ribs(dish):
         assert np.median(found["roughness"][zone, 0]) == pytest.approx(roughness, abs=0.09)
     # The ribs tilt the normal by 15° on average, over half of the outside, which is the last zone.
     assert np.degrees(np.arccos(np.vecdot(found["normal"], truth["normal"]).clip(-1, 1)))[zone].mean() < 6
+
+
+def test_fine_improves_on_it(dish, small_report, tmp_path, monkeypatch):
+    small, fine = dish.settings, PRESETS["fine"]
+    surface = replace(small.surface, steps=160, concavity_share=0.0, settling=0.06, shape_rate=fine.surface.shape_rate)
+    fine = replace(small, volume=replace(small.volume, steps=0), surface=surface, refines="default", detail=True)
+    small_report(monkeypatch)
+    monkeypatch.setitem(PRESETS, "default", small)
+    monkeypatch.setitem(PRESETS, "fine", fine)
+    run = shutil.copytree(dish.folder / "run", tmp_path / "run")
+    refined = compared(
+        iron_mi.fit(dish.folder / "jpegs", run, preset="fine", progress=False), dish.folder, dish.cameras
+    )
+    assert iron_mi.load(run).model.detail.cells > 128
+    print(errors(refined), errors(dish))
+    assert np.less(errors(refined), errors(dish)).all()

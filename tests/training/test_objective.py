@@ -12,6 +12,7 @@ from iron_mi.plugins.plastic import Cosines, Material, Plastic
 from iron_mi.training.init.materials import _flash_costs
 from iron_mi.training.losses import material as regularisers
 from iron_mi.training.losses.pairs import Pairs
+from iron_mi.training.scene.response import USUAL_TONE, unusual_tone
 from iron_mi.training.stages.probes import share_of
 
 
@@ -59,3 +60,10 @@ def test_curves_outweigh_the_usual_albedo_only_if_they_are_matched_closely(misfi
 
 def test_a_few_known_points_get_few_probes():
     assert [share_of(torch.zeros(3, count), 256) for count in (4, 80, 10**5)] == [1, 10, 256]
+
+
+def test_a_cameras_shoulder_is_free_but_its_contrast_is_not():
+    usual = torch.tensor(USUAL_TONE)
+    shoulder = torch.tensor([0.02, -0.38, 0.03])  # as fitted to the photographs of a skull, without a prior
+    contrast = usual + torch.tensor([(shoulder - usual).norm(), 0, 0])
+    assert unusual_tone(usual) == 0 < 10 * unusual_tone(shoulder) < unusual_tone(contrast)

@@ -70,7 +70,7 @@ class StereoCarving(ShapeEdit):
             if (unplaced := ~near(matched.points, SETTLED_DENSITY)(entries)).sum() >= MIN_OPENED:
                 lines = Sightlines(ends, entries, unplaced, stereo.floors, matched.points)
                 nodes = _carve(problem, sdf, lines, nodes)[0]
-                make_empty(sdf, between_walls(nodes, lines, hull))  # a guess, so no free points
+                free.add(make_empty(sdf, between_walls(nodes, lines, hull)))
         return True
 
 

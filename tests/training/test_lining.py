@@ -1,0 +1,94 @@
+"""A cup whose inside has hardly been opened."""
+
+from types import SimpleNamespace
+
+import mitsuba as mi
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter, map_coordinates
+from scipy.spatial.transform import Rotation
+
+from iron_mi.backend import torch_device
+from iron_mi.fields.config import FieldConfig
+from iron_mi.fields.lattice import sample_field
+from iron_mi.fields.model import Model
+from iron_mi.plugins.handles import shape_dict
+from iron_mi.training.edits.stereo_carving import MIN_OPENED, between_walls, seen_through
+from iron_mi.training.init.shape import above, fit_to_lattice
+from iron_mi.training.scene.levels import place_of
+from iron_mi.training.scene.proxy import Proxy
+from iron_mi.training.stereo.lining import sweep_lining
+from iron_mi.training.stereo.matching import _consistent
+from iron_mi.training.stereo.sightlines import Sightlines
+from iron_mi.training.stereo.textures import texture_of
+
+OUTER, INNER, TOP, SIDE, FOCAL, DISTANCE = 0.45, 0.37, 0.4, 256, 640, 3
+
+
+def tensor(values):
+    return torch.tensor(np.array(values), dtype=torch.float32, device=torch_device())
+
+
+def hull(points):
+    return torch.maximum(points[:2].norm(dim=0) - OUTER, points[2].abs() - TOP)
+
+
+def dented(points):
+    return torch.maximum(hull(points), torch.minimum(0.35 - points[:2].norm(dim=0), points[2] - 0.25))
+
+
+def views(contrast):
+    """With 3% of noise."""
+    rng, textures, cameras = np.random.default_rng(0), [], []
+    grain, (y, x) = gaussian_filter(rng.normal(size=(160,) * 3), 1.2), np.indices((SIDE, SIDE)) + 0.5
+    K = np.array([[FOCAL, 0, SIDE / 2], [0, FOCAL, SIDE / 2], [0, 0, 1]])
+    turns = Rotation.from_euler("ZX", [(15 * index, -130) for index in range(24)], degrees=True).as_matrix()
+    for turn, eye in zip(turns, eyes := -DISTANCE * turns[..., 2], strict=True):
+        rays = np.dstack([x, y, np.ones_like(x)]) @ (turn @ np.linalg.inv(K)).T
+        square, along = np.square(rays[..., :2]).sum(2), -rays[..., :2] @ eye[:2]
+        depth = (along + np.sqrt((along**2 - square * (eye[:2] @ eye[:2] - INNER**2)).clip(0))) / square
+        paint = map_coordinates(grain, 80 + 150 * (eye + rays * depth[..., None]).transpose(2, 0, 1), order=1)
+        picture = 0.2 * (1 + contrast * paint / grain.std()) * rng.normal(1, 0.03, x.shape)
+        texture = texture_of(np.dstack([picture] * 3 + [np.ones_like(x)]), (0, 0), (SIDE, SIDE))
+        textures.append(texture.to(torch_device()))
+        cameras.append(K @ np.column_stack([turn.T, -turn.T @ eye]))
+    return SimpleNamespace(textures=textures, cameras=lambda: tensor(cameras), eyes=lambda: tensor(eyes))
+
+
+def lining(shape, contrast):
+    model = Model(FieldConfig(sdf_levels=(64, 128), material_levels=(4,))).to(torch_device())
+    fit_to_lattice(model.sdf, sample_field(shape, model.device, 128))
+    mesh = Proxy(mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=192, material_resolution=4)}))
+    return sweep_lining(mesh, views(contrast), sample_field(hull, model.device, 128), DISTANCE / FOCAL)
+
+
+def test_a_lining_fainter_than_the_noise_is_found_and_the_space_within_it_emptied(variant):
+    ends, entries = lining(dented, 0.012)
+    assert ((ends[:2].norm(dim=0) - INNER).abs() < 2 * DISTANCE / FOCAL).float().mean() > 0.9
+    assert ends[2].quantile(0.05) < 0  # the views reach down to about -0.2
+
+    lines = Sightlines(ends, entries, ends[0] < 9, tensor([[0, 0, 1, -TOP]]), ends[:, :0])
+    solid = sample_field(hull, ends.device, 128)
+    seen = seen_through(lines, 128, hull=solid)
+    emptied = place_of((between_walls(seen, lines, solid) & ~seen).nonzero().T, 128)
+    # Lines that cross the middle are still at 0.1 there.
+    assert emptied[2, emptied[:2].norm(dim=0) < 0.05].min() < -0.05
+    assert emptied[:2].norm(dim=0).max() < INNER + 0.02 and emptied[2].min() > ends[2].min() - 2 / 128
+
+
+def test_noise_is_no_lining_and_a_closed_object_has_none(variant):
+    assert lining(dented, 0)[0].shape[1] < MIN_OPENED  # fewer are ignored
+    assert not lining(hull, 0.1)[0].numel()
+
+
+def test_views_from_the_far_side_do_not_confirm_a_match():
+    alike = torch.block_diag(torch.ones(3, 3), torch.ones(1, 1)) > 0
+    assert _consistent(torch.full((3, 4), 0.5), torch.arange(4), alike, 3).tolist() == [True, True, True, False]
+    assert not _consistent(torch.zeros(3, 0), torch.arange(0), alike, 3).numel()
+
+
+def test_each_support_cuts_the_hull():
+    floors = tensor([[0, 0, 1, -0.25], [-1, 0, 0, -0.125], [0, 0, 0, -2]])
+    cut = above(sample_field(hull, torch_device(), 32), floors)
+    low, high = (cut.corner + (cut.values <= 0).nonzero().T * cut.spacing).aminmax(dim=1)
+    np.testing.assert_allclose([low.tolist(), high.tolist()], [[-0.4375, -0.4375, -0.25], [0.125, 0.4375, 0.375]])
