@@ -8,7 +8,7 @@ from iron_mi.fields.detail import Detail
 from iron_mi.training.detail.nodes import BAND
 from iron_mi.training.presets import Settings
 
-ATLAS_SHARE, LARGEST_TEXTURE = 0.45, 8192
+ATLAS_SHARE = 0.45
 """Of an atlas, the share that holds seen parts at their full size."""
 MESH_CELL, MOST_CELLS = 2.5, 512
 """In the detail's cells, one of marching cubes. Finer ones than half of the SDF's would find nothing more."""
@@ -22,5 +22,5 @@ def asset_sizes(detail: Detail | None, least: Settings) -> tuple[int, int, int]:
     return (
         max(min(round(cells / MESH_CELL), MOST_CELLS), least.mesh_resolution),
         max(min(round(area / FACE_AREA), MOST_FACES), least.faces),
-        max(min(2 ** round(math.log2(area / ATLAS_SHARE + 1) / 2), LARGEST_TEXTURE), least.texture_size),
+        max(2 ** round(math.log2(area / ATLAS_SHARE + 1) / 2), least.texture_size),
     )

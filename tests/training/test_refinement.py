@@ -71,4 +71,3 @@ def test_an_asset_grows_with_the_detail():
     assert asset_sizes(None, least) == (least.mesh_resolution, least.faces, least.texture_size)
     cells, faces, side = asset_sizes(ball(1500), least)
     assert cells > least.mesh_resolution and faces > least.faces and side == 4096
-    assert asset_sizes(ball(3000), least)[2] == 8192
