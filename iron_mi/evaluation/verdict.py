@@ -74,7 +74,8 @@ def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
     errors = point_errors(stage.scene, stage.renderer, points, normals).cpu().numpy()
     stage.anchors.measure()
     seen = np.isfinite(errors)
-    free = unconstrained(stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), stage.anchors.points)
+    matched = np.vstack([stage.anchors.points, stage.problem.points.T.cpu().numpy()])  # the second has a lining's
+    free = unconstrained(stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), matched)
     inside, rest = errors[seen & free], errors[seen & ~free]
     if len(inside) <= UNRESOLVED_SHARE * seen.sum() or not len(rest):
         return False

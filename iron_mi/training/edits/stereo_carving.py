@@ -68,7 +68,7 @@ class StereoCarving(ShapeEdit):
             scene.update_proxy()
             ends, entries = sweep_lining(Proxy(scene.mitsuba), stereo.textured, hull, problem.footprint)
             if (unplaced := ~near(matched.points, SETTLED_DENSITY)(entries)).sum() >= MIN_OPENED:
-                lines = Sightlines(ends, entries, unplaced, stereo.floors, matched.points)
+                lines = Sightlines(ends, entries, unplaced, stereo.floors, matched.points).unhidden()
                 nodes = _carve(problem, sdf, lines, nodes)[0]
                 free.add(make_empty(sdf, between_walls(nodes, lines, hull)))
         return True

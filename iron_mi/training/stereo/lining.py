@@ -29,8 +29,8 @@ WINDOW_RINGS = 96
 """They make a Gaussian window with a deviation of five edges, which holds some 300 samples."""
 MIN_SCORE, MIN_VARIANCE = 0.2, 0.3
 """In standard deviations of one sample, so between three and four of a window; and a floor where few views look."""
-MIN_SHARE, MAX_SPREAD = 0.6, 2.5
-"""Round a match, the share of the vertices that match too, and the deviation of their thicknesses in steps."""
+LOCAL_SHARE, MIN_SHARE, MAX_SPREAD = 0.6, 0.5, 2.5
+"""Close round a match: the share of its score, that of the vertices that match too, and their deviation in steps."""
 
 
 class _Opening(NamedTuple):
@@ -90,9 +90,13 @@ def _openings(mesh: Proxy, views: TexturedViews, hull: Lattice, inner: Tensor) -
 def _matches(mesh: Proxy, sums: Tensor, squares: Tensor, views: Tensor, scale: float) -> tuple[Tensor, Tensor]:
     """From N×K sums over the views: each vertex's best thickness, and whether it is a match."""
     terms = sums.square() - squares, 2 * squares.square() * (1 - 1 / views.clamp(min=1))
-    products, variance = (sums.new_tensor(mesh.smoothed(term.cpu().numpy(), WINDOW_RINGS)) for term in terms)
-    score, best = (scale * products / (variance + MIN_VARIANCE).sqrt()).max(1)
-    clear = (score > MIN_SCORE) & (best > 0) & (best < sums.shape[1] - 1)
+    near = [mesh.smoothed(term.cpu().numpy(), RINGS) for term in terms]
+    wide = [mesh.smoothed(term, WINDOW_RINGS - RINGS) for term in near]
+    local, scores = (sums.new_tensor(scale * top / np.sqrt(variance + MIN_VARIANCE)) for top, variance in (near, wide))
+    score, best = scores.max(1)
+    # Without the smaller window, a wall would go on through the floor.
+    clear = (score > MIN_SCORE) & (local.gather(1, best[:, None])[:, 0] > LOCAL_SHARE * score)
+    clear &= (best > 0) & (best < sums.shape[1] - 1)
     moments = torch.stack([clear * best**power for power in range(3)], 1).float().cpu().numpy()
     share, first, second = sums.new_tensor(mesh.smoothed(moments, RINGS)).T
     even = second * share - first.square() < (MAX_SPREAD * share).square()
