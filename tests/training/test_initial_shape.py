@@ -57,7 +57,7 @@ def ball(radius, centre=(0, 0, 0)):
 def test_a_concavity_with_evidence_is_kept_and_one_without_is_filled_as_a_shallow_dent_is(variant, evidence):
     def explored(points):
         pits = torch.minimum(ball(0.2, (0, 0, 0.5))(points), ball(0.2, (0, 0, -0.5))(points))
-        return torch.maximum(ball(0.492)(points), -pits)
+        return torch.minimum(torch.maximum(ball(0.492)(points), -pits), ball(0.04, (0.14, 0, 0.52))(points))
 
     hull, floors = sample_field(ball(0.5), torch_device(), 128), np.array([[0, 0, 0.3], [0, 0, -0.3]]).repeat(2, 0)
     kept = keep_concavities(
@@ -65,6 +65,7 @@ def test_a_concavity_with_evidence_is_kept_and_one_without_is_filled_as_a_shallo
     ).values
     assert kept[64, 64, 64 + 23] > 0 > kept[64, 64, 64 - 23]
     assert kept[64, 32, 64] == hull.values[64, 32, 64]
+    assert (kept >= hull.values).all()  # nor is the lip on the first pit's rim
 
 
 def test_a_shape_that_goes_through_the_floor_leaves_nothing_in_a_hashed_level(variant):

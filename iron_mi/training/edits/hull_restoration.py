@@ -80,4 +80,5 @@ def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evide
     share = interpolate(
         (BLEND_CELLS - away).clamp(0, 1)[None, None], hull.values.shape, mode="trilinear", align_corners=True
     )
-    return hull._replace(values=hull.values.lerp(explored.values, share[0, 0]))
+    # Stage 1 casts no shadows, and may grow a dark lip in place of one.
+    return hull._replace(values=hull.values.lerp(explored.values, share[0, 0]).maximum(hull.values))

@@ -31,7 +31,7 @@ MIN_TEXTURE = 0.25
 """Of full contrast, what a block needs on average to be matched."""
 COSINES = 0.25, 0.96
 """Of rays with the present surface. Head-on lies the highlight, which matches at the centre of curvature."""
-CONSISTENT_PIXELS, WIDEST_ANGLE = 7, 75
+CONSISTENT_PIXELS, WIDEST_ANGLE = 7, 100
 """The width of the cell within which the matches of several views agree, and in degrees how far apart those may be. A
 false match may well land on the far side of the object, among true ones."""
 MIN_MATCHED = 12
