@@ -104,17 +104,19 @@ def seen_through(lines: Sightlines, cells: int, earlier: Tensor | None = None, h
 
 
 def between_walls(free: Tensor, lines: Sightlines, hull: Lattice) -> Tensor:
-    """The convex hull of the cavity of `free` nodes that most lines cross, but for what has matches.
+    """The `free` nodes, and the convex hull of the lines in their main cavity, but for what has matches.
 
     Views through an opening show walls and hardly the floor, which would stay as a mound.
     """
     cells = len(free) - 2
     deep = _depths(hull, cells) > WALL
     cavities = label((free & deep).cpu().numpy())[0]
-    crossed = np.bincount(cavities.ravel(), density(lines.crossings(cells)[0], cells).cpu().numpy().ravel())[1:]
-    if not crossed.any():
+    # Not all of the cavity: one false tunnel of the plane sweep's would widen it a long way.
+    cavities *= (density(lines.crossings(cells)[0], cells) > MIN_CROSSINGS).cpu().numpy()
+    sizes = np.bincount(cavities.ravel())[1:]
+    if sizes.max(initial=0) < MIN_OPENED:
         return free
-    corners = np.argwhere(cavities == 1 + crossed.argmax())
+    corners = np.argwhere(cavities == 1 + sizes.argmax())
     nodes = (deep & ~free & (lines.ends(cells) < MIN_CROSSINGS / CROSSINGS_PER_END)).nonzero().cpu().numpy()
     nodes = nodes[((nodes >= corners.min(0)) & (nodes <= corners.max(0))).all(1)]
     planes, free = ConvexHull(corners, qhull_options="QJ").equations, free.clone()

@@ -29,6 +29,10 @@ WINDOW_RINGS = 96
 """They make a Gaussian window with a deviation of five edges, which holds some 300 samples."""
 MIN_SCORE, MIN_VARIANCE = 0.2, 0.3
 """In standard deviations of one sample, so between three and four of a window; and a floor where few views look."""
+MIN_STRENGTH = 0.5
+"""Of the median match's score. Where a strong texture is not parallel to the outside, it matches weakly elsewhere."""
+PEAK_WIDTH, MAX_RIVAL = 7, 0.5
+"""Further than so many steps, no score may reach this share of the best. Streaks match at any depth."""
 LOCAL_SHARE, MIN_SHARE, MAX_SPREAD = 0.6, 0.5, 2.5
 """Close round a match: the share of its score, that of the vertices that match too, and their deviation in steps."""
 
@@ -87,8 +91,9 @@ def _openings(mesh: Proxy, views: TexturedViews, hull: Lattice, inner: Tensor) -
     return found
 
 
-def _matches(mesh: Proxy, sums: Tensor, squares: Tensor, views: Tensor, scale: float) -> tuple[Tensor, Tensor]:
-    """From N×K sums over the views: each vertex's best thickness, and whether it is a match."""
+def _matches(mesh: Proxy, totals: Tensor, scale: float) -> tuple[Tensor, Tensor]:
+    """From 3×N×K sums over the views: each vertex's best thickness, and whether it is a match."""
+    sums, squares, views = totals
     terms = sums.square() - squares, 2 * squares.square() * (1 - 1 / views.clamp(min=1))
     near = [mesh.smoothed(term.cpu().numpy(), RINGS) for term in terms]
     wide = [mesh.smoothed(term, WINDOW_RINGS - RINGS) for term in near]
@@ -96,7 +101,11 @@ def _matches(mesh: Proxy, sums: Tensor, squares: Tensor, views: Tensor, scale: f
     score, best = scores.max(1)
     # Without the smaller window, a wall would go on through the floor.
     clear = (score > MIN_SCORE) & (local.gather(1, best[:, None])[:, 0] > LOCAL_SHARE * score)
+    apart = (torch.arange(sums.shape[1], device=best.device) - best[:, None]).abs() > PEAK_WIDTH
+    clear &= (scores * apart).amax(1) < MAX_RIVAL * score
     clear &= (best > 0) & (best < sums.shape[1] - 1)
+    if clear.any():
+        clear &= score > MIN_STRENGTH * score[clear].median()
     moments = torch.stack([clear * best**power for power in range(3)], 1).float().cpu().numpy()
     share, first, second = sums.new_tensor(mesh.smoothed(moments, RINGS)).T
     even = second * share - first.square() < (MAX_SPREAD * share).square()
@@ -119,7 +128,7 @@ def sweep_lining(mesh: Proxy, views: TexturedViews, hull: Lattice, pixel: float)
     for opening in openings:
         seen, (values, within) = opening.read(points, outwards, depths)
         totals.index_add_(1, seen, torch.stack([values, values.square(), within]))
-    best, matched = _matches(mesh, *totals, scale=min(mesh.edge_length / (EDGE_PIXELS * pixel), 1))
+    best, matched = _matches(mesh, totals, min(mesh.edge_length / (EDGE_PIXELS * pixel), 1))
     points, outwards, depths = points[:, matched], outwards[:, matched], depths[0, best[matched], None]
     for opening in openings:
         seen, (_, within) = opening.read(points, outwards, depths)
