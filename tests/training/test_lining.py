@@ -13,7 +13,7 @@ from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
 from iron_mi.plugins.handles import shape_dict
-from iron_mi.training.edits.stereo_carving import MIN_OPENED, between_walls, seen_through
+from iron_mi.training.edits.stereo_carving import MIN_LINES, between_walls, seen_through
 from iron_mi.training.init.shape import above, fit_to_lattice
 from iron_mi.training.scene.levels import place_of
 from iron_mi.training.scene.proxy import Proxy
@@ -65,6 +65,7 @@ def lining(shape, contrast):
 def test_a_lining_fainter_than_the_noise_is_found_and_the_space_within_it_emptied(variant):
     ends, entries = lining(dented, 0.012)
     assert ((ends[:2].norm(dim=0) - INNER).abs() < 2 * DISTANCE / FOCAL).float().mean() > 0.9
+    assert ends.shape[1] > MIN_LINES
     assert ends[2].quantile(0.05) < 0  # the views reach down to about -0.2
 
     lines = Sightlines(ends, entries, ends[0] < 9, tensor([[0, 0, 1, -TOP]]), ends[:, :0])
@@ -77,7 +78,7 @@ def test_a_lining_fainter_than_the_noise_is_found_and_the_space_within_it_emptie
 
 
 def test_noise_is_no_lining_and_a_closed_object_has_none(variant):
-    assert lining(dented, 0)[0].shape[1] < MIN_OPENED  # fewer are ignored
+    assert lining(dented, 0)[0].shape[1] < MIN_LINES  # fewer are ignored
     assert not lining(hull, 0.1)[0].numel()
 
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.spatial.transform import Rotation
 
 __all__ = ["apart", "consensus_motions", "improved", "moved", "rotation_of", "scale_of"]
 
@@ -39,6 +37,8 @@ def improved(
     steps: int = 20,
 ) -> np.ndarray:  # fmt: skip
     """The nearby motion with the least `misses`, under a Cauchy loss. `middle` is where it puts the object."""
+    from scipy.optimize import least_squares
+    from scipy.spatial.transform import Rotation
 
     def changed(change: np.ndarray) -> np.ndarray:
         step = np.eye(4)

@@ -25,7 +25,6 @@ from iron_mi.capture.pictures.exif import focal_pixels, lens_key
 from iron_mi.capture.pictures.mask_files import attach_masks
 from iron_mi.capture.pictures.masks import interpret_masks
 from iron_mi.capture.pictures.photographs import load_picture, working_camera
-from iron_mi.capture.placings.assembly import Assembly, assemble
 from iron_mi.capture.placings.pieces import Solved, examined
 from iron_mi.capture.solving.features import BACKGROUND, OBJECT
 from iron_mi.capture.solving.fingerprint import FINGERPRINT_FILE, STORED_PIXELS_FILE, Shot, fingerprint
@@ -143,6 +142,8 @@ def _place(
     options: CaptureOptions, feedback: Feedback,
 ) -> list[tuple[list[str], str]]:  # fmt: skip
     """Leave one upright model in `output`/0. Returns the runs of photographs that could not be joined, and why."""
+    from iron_mi.capture.placings.assembly import Assembly, assemble  # it loads SciPy
+
     pieces = [examined(*piece, options) for piece in solved]
     assembly = Assembly(pieces[0], {}, [])
     if len(pieces) > 1:

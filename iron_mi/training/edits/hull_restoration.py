@@ -49,12 +49,13 @@ class HullRestoration(ShapeEdit):
         points = scene.shape.unit_vertices
         sweep = sweep_surface(Proxy(scene.mitsuba), TexturedViews(problem, points), problem.footprint)
         shaded = in_chunks(problem.model.off_specular, points).amax(0) > problem.black
-        metal = in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0]
+        metallic = in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0]
         counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
         explored = sample_lattice(problem.model, len(hull.values) - 1)
+        metal = metallic.cpu().numpy() * problem.kind.ambient_light
         matched = near(problem.stereo_points.points, SETTLED_DENSITY)(points).cpu().numpy()
-        textured = np.maximum(sweep.confidence, MATCH_WORTH * matched)
-        parts = textured, shaded.cpu().numpy(), metal.cpu().numpy() * problem.kind.ambient_light
+        matched &= metal < 0.5  # what it mirrors matches behind it
+        parts = np.maximum(sweep.confidence, MATCH_WORTH * matched), shaded.cpu().numpy(), metal
         kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], Evidence(*(p[counted] for p in parts)))
         sdf.grid.table.zero_()
         fit_to_lattice(sdf, kept)

@@ -36,8 +36,8 @@ MERGED_PIXELS, MAX_DISTANCE = 5, 0.04
 """Matches this near each other become one point. One this far from the carved shape is false."""
 PASSES, MIN_OPENED, SETTLED_DENSITY = 4, 300, 0.15
 """Stereo runs again on what it has opened, if that is this many nodes, but not where points lie this densely."""
-MIN_UNPLACED = 0.2
-"""The share of a lining's lines that must enter where nothing has matched. Otherwise it is placed already."""
+MIN_LINES, MIN_UNPLACED = 2000, 0.2
+"""So many of a lining's lines, and this share, must enter where nothing has matched. A real one has thousands."""
 
 
 @dataclass
@@ -70,7 +70,7 @@ class StereoCarving(ShapeEdit):
             scene.update_proxy()
             ends, entries = sweep_lining(Proxy(scene.mitsuba), stereo.textured, hull, problem.footprint)
             unplaced = ~near(matched.points, SETTLED_DENSITY)(entries)
-            if unplaced.sum() >= max(MIN_OPENED, MIN_UNPLACED * len(unplaced)):
+            if unplaced.sum() >= max(MIN_LINES, MIN_UNPLACED * len(unplaced)):
                 lines = Sightlines(ends, entries, unplaced, stereo.floors, matched.points).unhidden()
                 nodes = _carve(problem, sdf, lines, nodes)[0]
                 free.add(make_empty(sdf, between_walls(nodes, lines, hull)))
