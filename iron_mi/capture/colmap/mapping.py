@@ -83,11 +83,10 @@ class MatchDatabase:
 
     def write(self, matches: Mapping[Pair, np.ndarray]) -> None:
         """Store matches that are known to be true."""
-        with pycolmap.Database.open(self.path) as database:
-            for (first, second), found in matches.items():
-                geometry = pycolmap.TwoViewGeometry()
-                geometry.config, geometry.inlier_matches = pycolmap.TwoViewGeometryConfiguration.CALIBRATED, found
-                database.write_two_view_geometry(first + 1, second + 1, geometry)
+        geometries = {pair: pycolmap.TwoViewGeometry() for pair in matches}
+        for pair, geometry in geometries.items():
+            geometry.config, geometry.inlier_matches = pycolmap.TwoViewGeometryConfiguration.CALIBRATED, matches[pair]
+        self._store(geometries)
 
     def _store(self, geometries: Mapping[Pair, Any]) -> None:
         with pycolmap.Database.open(self.path) as database:
