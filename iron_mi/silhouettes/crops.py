@@ -14,18 +14,17 @@ from iron_mi.pictures import to_srgb
 from iron_mi.silhouettes.segmenter import SIDE, Segmenter
 from iron_mi.silhouettes.voxels import Body
 
-MASK_SIDE = SIDE // 4
+MASK_SIDE, FINE_SIDE = SIDE // 4, SIDE // 2
+"""Of the model's masks, and of those that the pixels' colours have refined."""
 WHITE_QUANTILE = 0.98
 """What is shown to the model as white, since a dim photograph segments badly."""
 BLUR = 0.7
 """Of the logits, in their pixels. It removes the chequerboard of the model's upsampling."""
 POINTS = 4
 """Prompts within a solid's footprint, besides its box."""
-HUES, SHADES = 12, 6
-COLOURS = HUES * HUES * SHADES
-"""The bins of a histogram of colours."""
 SMALLEST_HOLE = 8
 """In pixels of the logits. Smaller holes are noise, and would bore through the hull."""
+AFFINE = Image.Transform.AFFINE
 
 
 def box_round(camera: Camera, points: np.ndarray) -> np.ndarray:
@@ -44,14 +43,6 @@ def deep_points(inside: np.ndarray) -> np.ndarray:
     return np.array(points) + 0.5
 
 
-def _colour_bins(picture: np.ndarray) -> np.ndarray:
-    """Of 8-bit pixels, by two chromaticities and lightness."""
-    total = picture.sum(2, dtype=int)
-    red, blue = ((picture[..., channel] + 8.0) / (total + 24) for channel in (0, 2))
-    red, blue = (np.minimum(share * 1.35 * HUES, HUES - 1).astype(int) for share in (red, blue))  # grey is mid-bin
-    return (red * HUES + blue) * SHADES + total * SHADES // 766
-
-
 class Candidates(NamedTuple):
     logits: np.ndarray
     """K×`MASK_SIDE`×`MASK_SIDE`, negative outside the photograph."""
@@ -67,37 +58,53 @@ class Candidates(NamedTuple):
         return (found & expected).sum((1, 2)) / np.maximum((found | expected).sum((1, 2)), 1)
 
 
-class Crop:
-    """Turned so that `up` points roughly upwards, and encoded. `camera` is that of its masks."""
+class Window:
+    """A square of a photograph, turned so that `up` points roughly upwards. `camera` is that of its masks."""
 
-    def __init__(
-        self, segmenter: Segmenter, image: np.ndarray, whole: Camera, box: np.ndarray, zoom: float, up: np.ndarray
-    ) -> None:
+    def __init__(self, whole: Camera, box: np.ndarray, zoom: float, up: np.ndarray) -> None:
         """Its side is `zoom` times the longer one of `box`."""
-        self.segmenter, self.whole, size = segmenter, whole, np.array([whole.width, whole.height])
-        side = int(np.clip(zoom * np.ptp(box, axis=0).max(), 16, size.max()))
-        corner = (box.mean(0) - side / 2).clip(np.minimum(size - side, 0), np.maximum(size - side, 0)).astype(int)
+        self.whole, size = whole, np.array([whole.width, whole.height])
+        self.side = side = int(np.clip(zoom * np.ptp(box, axis=0).max(), 16, size.max()))
+        self.corner = (box.mean(0) - side / 2).clip(np.minimum(size - side, 0), np.maximum(size - side, 0)).astype(int)
         x, y, _ = up @ whole.camera_to_world[:3, :3]
-        turns = round(np.arctan2(x, -y) / (np.pi / 2)) % 4
-        turn = np.linalg.matrix_power(np.array([[0, 1, 0], [-1, 0, MASK_SIDE], [0, 0, 1]]), turns)
-        scale = MASK_SIDE / side
-        self.from_whole = turn @ [[scale, 0, -scale * corner[0]], [0, scale, -scale * corner[1]], [0, 0, 1]]
+        self.turns = round(np.arctan2(x, -y) / (np.pi / 2)) % 4
+        turn = np.linalg.matrix_power(np.array([[0, 1, 0], [-1, 0, MASK_SIDE], [0, 0, 1]]), self.turns)
+        scale, (left, top) = MASK_SIDE / side, self.corner
+        self.from_whole = turn @ [[scale, 0, -scale * left], [0, scale, -scale * top], [0, 0, 1]]
         roll = np.eye(4)
         roll[:2, :2] = turn[:2, :2].T
         self.camera = Camera(
             MASK_SIDE, MASK_SIDE, self.from_whole @ whole.K @ roll[:3, :3], whole.camera_to_world @ roll
         )
+        self.recorded = self.cut(np.ones(size[::-1], bool), MASK_SIDE)
 
-        columns, rows = corner[:, None] + np.arange(side)
-        square = image[rows.clip(0, size[1] - 1)][:, columns.clip(0, size[0] - 1), :3].astype(np.float32)
+    def cut(self, mask: np.ndarray, side: int) -> np.ndarray:
+        """From a mask of the whole photograph."""
+        to_whole = np.linalg.inv(self.from_whole)[:2] * [MASK_SIDE / side, MASK_SIDE / side, 1]
+        return np.array(Image.fromarray(mask).transform((side, side), AFFINE, to_whole.ravel().tolist()))
+
+    def paste(self, logits: np.ndarray) -> np.ndarray:
+        """The mask of the whole photograph, from logits of any size."""
+        holes, zoom = label(logits <= 0)[0], len(logits) / MASK_SIDE
+        logits = np.where((np.bincount(holes.ravel()) < SMALLEST_HOLE * zoom**2)[holes], np.maximum(logits, 1), logits)
+        size, to_window = (self.whole.width, self.whole.height), (zoom * self.from_whole[:2]).ravel().tolist()
+        picture = Image.fromarray(logits.astype(np.float32))
+        return np.array(picture.transform(size, AFFINE, to_window, Image.Resampling.BICUBIC, fillcolor=-1)) > 0
+
+
+class Crop(Window):
+    """A window that the model has encoded."""
+
+    def __init__(
+        self, segmenter: Segmenter, image: np.ndarray, whole: Camera, box: np.ndarray, zoom: float, up: np.ndarray
+    ) -> None:
+        super().__init__(whole, box, zoom, up)
+        self.segmenter, (columns, rows) = segmenter, self.corner[:, None] + np.arange(self.side)
+        square = image[rows.clip(0, whole.height - 1)][:, columns.clip(0, whole.width - 1), :3].astype(np.float32)
         shown = to_srgb(square / max(np.quantile(square[::4, ::4].max(2), WHITE_QUANTILE), 1e-6))
-        across, down = (columns >= 0) & (columns < size[0]), (rows >= 0) & (rows < size[1])
-        inside = down[:, None] & across
-        picture = Image.fromarray(np.rot90(255 * shown * inside[..., None], turns).round().astype(np.uint8))
+        inside = ((rows >= 0) & (rows < whole.height))[:, None] & (columns >= 0) & (columns < whole.width)
+        picture = Image.fromarray(np.rot90(255 * shown * inside[..., None], self.turns).round().astype(np.uint8))
         self.embedding = segmenter.encode(np.array(picture.resize((SIDE, SIDE), Image.Resampling.BICUBIC)) / 255)
-        small = np.array(picture.resize((MASK_SIDE, MASK_SIDE), Image.Resampling.BOX))
-        self.picture, self.colours = small / np.float32(255), _colour_bins(small)
-        self.recorded = np.array(Image.fromarray(np.rot90(inside, turns)).resize((MASK_SIDE, MASK_SIDE)))
 
     def ask(self, box: np.ndarray | None = None, points: np.ndarray | None = None) -> Candidates:
         """Three candidates for each of P prompts: P×2×2 boxes, P×N×2 points on the object, or both."""
@@ -112,11 +119,3 @@ class Crop:
         box, inside = box_round(self.camera, body.points), body.footprint(self.camera) & self.recorded
         box = (box + margin * np.ptp(box, axis=0).max() * np.array([[-1], [1]])).clip(0, MASK_SIDE)[None]
         return self.ask(box) + self.ask(box, deep_points(inside)[None] if inside.any() else None)
-
-    def paste(self, logits: np.ndarray) -> np.ndarray:
-        """The mask of the whole photograph."""
-        holes = label(logits <= 0)[0]
-        logits = np.where((np.bincount(holes.ravel()) < SMALLEST_HOLE)[holes], np.maximum(logits, 1), logits)
-        size, affine, cubic = (self.whole.width, self.whole.height), Image.Transform.AFFINE, Image.Resampling.BICUBIC
-        to_crop = self.from_whole[:2].ravel().tolist()
-        return np.array(Image.fromarray(logits).transform(size, affine, to_crop, cubic, fillcolor=-1)) > 0

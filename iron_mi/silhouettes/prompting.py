@@ -8,16 +8,16 @@ from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import binary_dilation
 
 from iron_mi.capture.bounds import framed_sphere
 from iron_mi.capture.geometry import farthest_first, in_frame, positions, project, up_in_view
 from iron_mi.capture.model import Camera, Capture, Photographs
-from iron_mi.silhouettes.crops import Crop, box_round
-from iron_mi.silhouettes.parts import completed
+from iron_mi.silhouettes.crops import Crop, Window, box_round
+from iron_mi.silhouettes.plate import CleanPlate
+from iron_mi.silhouettes.refining import GROWTH, grown, refined, voted
 from iron_mi.silhouettes.search import find_object
 from iron_mi.silhouettes.segmenter import Segmenter
-from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
+from iron_mi.silhouettes.voxels import Body, Sphere
 
 SCOUTS, VOTERS, VIEWS = 8, 20, 54
 """How many views are searched for the object, how many vote on its solid, and how many are segmented."""
@@ -29,7 +29,7 @@ DEPTHS = 24
 """Points that are tried along the ray of a click."""
 ZOOM = 1.25
 """A crop's side, over that of the box round the object."""
-CELLS, REGION, DISSENT = 96, 1.3, 0.1
+REGION, DISSENT = 1.3, 0.1
 """The solid is voted on anew within this many of its radii, and this share of the masks may miss a part of it."""
 BOX_MARGIN = 0.02
 """The model follows an edge inwards more readily than it leaves its box."""
@@ -61,18 +61,10 @@ def _along_ray(camera: Camera, pixel: np.ndarray, region: Sphere) -> np.ndarray:
     return eye + depths[depths > 0, None] * direction
 
 
-def _segment(crops: Sequence[Crop], body: Body, capture: Capture, views: Sequence[int]) -> list[np.ndarray]:
-    """For each, the logits of the candidate that both the model and the other views speak for."""
-    best = []
-    for crop in crops:
-        candidates, expected = crop.ask_about(body, BOX_MARGIN), body.footprint(crop.camera) & crop.recorded
-        best.append(candidates.logits[(candidates.confidence + candidates.overlap(expected)).argmax()])
-    for number, placing in enumerate(capture.placings):
-        own = [index for index in range(len(crops)) if capture.views[views[index]].placing == number]
-        whole = completed([crops[i] for i in own], [best[i] for i in own], placing.support, body)
-        for index, logits in zip(own, whole, strict=True):
-            best[index] = logits
-    return best
+def _answer(crop: Crop, body: Body) -> np.ndarray:
+    """The logits of the candidate that both the model and the other views speak for."""
+    candidates, expected = crop.ask_about(body, BOX_MARGIN), body.footprint(crop.camera) & crop.recorded
+    return candidates.logits[(candidates.confidence + candidates.overlap(expected)).argmax()]
 
 
 def spread_views(capture: Capture, views: Sequence[int]) -> list[int]:
@@ -111,14 +103,18 @@ def segment_views(
         seeds, guess = _seeds(capture, [cameras[view] for view in scouts], region), capture.hull
     else:
         seeds, guess = _along_ray(cameras[click.view], click.pixel, region), None
-    if (body := find_object(crops, seeds, guess, region, floor, solved, clicked=click is not None)) is None:
+    if (found := find_object(crops, seeds, guess, region, floor, solved, clicked=click is not None)) is None:
         return {}
+    body, masks = found[0], {view: crop.paste(own) for view, crop, own in zip(scouts, crops, found[1], strict=True)}
     views = [view for view in views if in_frame(cameras[view], body.points).any()]
-    crops = [crop_of(view, body.points, ZOOM) for view in views]
-    voters, near = crops[:VOTERS], Sphere.round(body.points).grown(REGION)
-    voxels = Voxels([crop.camera for crop in voters], [crop.recorded for crop in voters], near, floor, CELLS)
-    # A thin part need not pass through a voxel's middle.
-    masks = [binary_dilation(logits > 0) for logits in _segment(voters, body, capture, views)]
-    body = voxels.vote(masks, DISSENT) or body
-    found = zip(views, crops, _segment(crops, body, capture, views), strict=True)
-    return {view: crop.paste(logits) for view, crop, logits in found}
+
+    def windows(chosen: Sequence[int], zoom: float) -> dict[int, Window]:
+        return {view: Window(cameras[view], box_round(cameras[view], body.points), zoom, ups[view]) for view in chosen}
+
+    plate = CleanPlate(capture, photographs, windows([*scouts, *views], ZOOM), body)
+    body = grown(plate, windows([*scouts, *views[:VOTERS]], GROWTH), masks, body, floor)
+    tight = {view: crop_of(view, body.points, ZOOM) for view in views}
+    logits = refined(plate, tight, {view: _answer(tight[view], body) for view in views[:VOTERS]}, body)
+    body = voted(tight, logits, Sphere.round(body.points).grown(REGION), floor, DISSENT) or body
+    logits = refined(plate, tight, {view: _answer(crop, body) for view, crop in tight.items()}, body)
+    return {view: crop.paste(logits[view]) for view, crop in tight.items()}

@@ -17,7 +17,6 @@ from iron_mi.capture.geometry import farthest_first, pixel_index, project
 from iron_mi.capture.model import Plane
 from iron_mi.capture.setting.table import THICKNESS
 from iron_mi.silhouettes.crops import MASK_SIDE, Candidates, Crop, box_round
-from iron_mi.silhouettes.parts import completed
 from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
 
 CELLS, DISSENT = 48, 0.26
@@ -120,9 +119,10 @@ class _Search:
 def find_object(
     crops: Sequence[Crop], seeds: np.ndarray, guess: np.ndarray | None, region: Sphere, floor: Plane | None,
     points: np.ndarray | None, clicked: bool = False,
-) -> Body | None:  # fmt: skip
-    """`seeds` are N×3 points of which some lie in the object, and `guess` are points that may lie round it.
+) -> tuple[Body, np.ndarray] | None:  # fmt: skip
+    """Its solid, and each crop's logits.
 
+    `seeds` are N×3 points of which some lie in the object, and `guess` are points that may lie round it.
     `points` are those of structure from motion. If `clicked`, the seeds lie on one ray of the first crop.
     """
     pixels = np.stack([project(crop.camera, seeds) for crop in crops], 1).clip(0, MASK_SIDE - 1)
@@ -151,4 +151,6 @@ def find_object(
         for body in filter(None, (search.solid(chosen.logits, level) for level in GROWTH_LOGITS)):
             search.offer([crop.ask_about(body, GROWTH_MARGIN) for crop in crops])
         chosen, grown = search.chosen(), chosen
-    return None if chosen is None else search.solid(np.array(completed(crops, list(chosen.logits), floor)))
+    if chosen is None or (solid := search.solid(chosen.logits)) is None:
+        return None
+    return solid, chosen.logits

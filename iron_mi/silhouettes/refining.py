@@ -1,0 +1,103 @@
+"""Mending the model's masks with what the pixels' colours and the other views say.
+
+The model is often unsure. It takes a toy's wings for the whole, fills the gap between two wheels, and leaves out an
+aerial that lies beyond its box.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from PIL import Image
+from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter
+
+from iron_mi.capture.model import Camera, Plane
+from iron_mi.silhouettes.classifier import PixelClassifier
+from iron_mi.silhouettes.crops import BLUR, FINE_SIDE, Window
+from iron_mi.silhouettes.plate import CleanPlate
+from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
+
+CELLS = 128
+GROWTH_ROUNDS = 2
+"""A part that is partly found makes the classifier surer of the rest."""
+GROWTH, GROWTH_LOGIT, GROWTH_DISSENT = 1.8, -1.0, 0.2
+"""Parts are looked for within so many radii of the solid, where at most this share of the views has a lower logit."""
+MOST_EVIDENCE = 3.0
+"""As a logit: what one pixel's colours, or a place outside the solid, can count for."""
+OVERRULED = 0.7
+"""Of the model's usual logit, the most that colours can take away. A label of the table's colour is then no hole."""
+SLACK = 3
+"""In pixels of a refined mask, how far the solid's edge may be off."""
+IN_SOLID, MOST_DOUBT = 0.5, 2.0
+"""Within the solid: the logit that is added, and how far below zero the model's counts."""
+
+Logits = Masks = dict[int, np.ndarray]
+"""By view, over its window."""
+
+
+def _fine(window: Window) -> Camera:
+    return window.camera.resized(FINE_SIDE, FINE_SIDE)
+
+
+def _enlarged(values: np.ndarray) -> np.ndarray:
+    return np.array(Image.fromarray(values.astype(np.float32)).resize((FINE_SIDE,) * 2, Image.Resampling.BICUBIC))
+
+
+def _recorded(window: Window) -> np.ndarray:
+    return _enlarged(window.recorded) > 0.5
+
+
+def _footprints(windows: Mapping[int, Window], body: Body) -> Masks:
+    return {view: body.footprint(_fine(window)) for view, window in windows.items()}
+
+
+def voted(
+    windows: Mapping[int, Window], logits: Logits, region: Sphere, floor: Plane | None, dissent: float
+) -> Body | None:
+    """The solid of refined masks."""
+    recorded = [_recorded(windows[view]) for view in logits]
+    voxels = Voxels([_fine(windows[view]) for view in logits], recorded, region, floor, CELLS)
+    # A thin part need not pass through a voxel's middle.
+    return voxels.vote([binary_dilation(own > 0) for own in logits.values()], dissent)
+
+
+def _classified(plate: CleanPlate, windows: Mapping[int, Window], inside: Masks, unknown: Masks) -> Logits:
+    """By a classifier that some of the windows train: on their pixels `inside`, against all but those and `unknown`."""
+    features = {view: plate.features(view, window).half() for view, window in windows.items()}
+    outside = [_recorded(windows[view]) & ~inside[view] & ~unknown[view] for view in inside]
+    classifier = PixelClassifier([features[view] for view in inside], list(inside.values()), outside)
+    return {view: classifier(planes) for view, planes in features.items()}
+
+
+def grown(plate: CleanPlate, windows: Mapping[int, Window], masks: Masks, body: Body, floor: Plane | None) -> Body:
+    """`body`, with the parts that some whole `masks` lack. The `windows` reach `GROWTH` times as far as it does."""
+    inside = {view: windows[view].cut(mask, FINE_SIDE) for view, mask in masks.items()}
+    region, unknown = Sphere.round(body.points).grown(GROWTH), _footprints(windows, body)
+    # An object of the table's colour is known from the model's masks alone.
+    cores = {view: binary_erosion(mask, iterations=2 * SLACK) for view, mask in unknown.items()}
+    for _ in range(GROWTH_ROUNDS):
+        likely = {view: own > GROWTH_LOGIT for view, own in _classified(plate, windows, inside, unknown).items()}
+        body = voted(windows, {view: likely[view] | cores[view] for view in likely}, region, floor, GROWTH_DISSENT) or body
+        plate.leave_out_solid(body)
+        inside = unknown = {view: mask & likely[view] for view, mask in _footprints(windows, body).items()}
+    return body
+
+
+def refined(plate: CleanPlate, windows: Mapping[int, Window], answers: Logits, body: Body) -> Logits:
+    """The sum of the model's logits, those of the pixels' colours, and a prior from the solid that prompted it."""
+    answers = {view: _enlarged(logits) for view, logits in answers.items()}
+    windows = {view: windows[view] for view in answers}
+    expected = _footprints(windows, body)
+    possible = {view: binary_dilation(mask, iterations=SLACK) for view, mask in expected.items()}
+    inside = {view: possible[view] & (own > 0) for view, own in answers.items()}
+    for view, window in windows.items():
+        plate.leave_out(view, window.paste(inside[view] - 0.5))
+    found = _classified(plate, windows, inside, inside)
+    for view, own in answers.items():
+        usual = np.median(own[own > 0]) if own.max() > 0 else 0
+        evidence = gaussian_filter(found[view], BLUR).clip(-min(OVERRULED * usual, MOST_EVIDENCE), MOST_EVIDENCE)
+        within = binary_erosion(expected[view], iterations=SLACK)
+        prior = np.where(within, IN_SOLID + own.clip(min=-MOST_DOUBT), own - MOST_EVIDENCE * ~possible[view])
+        found[view] = np.where(_recorded(windows[view]), prior + evidence, -1)
+    return found
