@@ -23,6 +23,8 @@ SHARPEST_GUIDE = 250.0
 """The cached grid is too coarse to place samples more closely than this sharpness does."""
 MIN_OPACITY = 4e-3
 """An opacity below this is not worth a sample."""
+HORIZON = 0.25
+"""In radians, how far the horizon is blurred in a mirror: about the lobe of a polished metal."""
 
 
 class FlashVolume(mi.CppADIntegrator):
@@ -96,7 +98,8 @@ class FlashVolume(mi.CppADIntegrator):
             _, opacity, start = marcher.march(ray, near, far, mi.Float(1), mi.Bool(True))
             dr.schedule(opacity, start)
         if (rays := tiles.select(opacity > MIN_OPACITY)) is not None:
-            self._add_volume(image, bridge, marcher, tiles, rays, (start, far + 0 * start, opacity), sharpness, seed)
+            spans = start, far + 0 * start, opacity
+            self._add_volume(image, bridge, marcher, tiles, rays, spans, sharpness, seed, support)
         if tiles.clip[0]:  # what lies before the near plane is unseen, but still stops the flash
             with dr.suspend_grad():
                 lit = 1 - marcher.march(ray, mi.Float(0), near, mi.Float(1), mi.Bool(True))[1]
@@ -116,7 +119,7 @@ class FlashVolume(mi.CppADIntegrator):
 
     def _add_volume(
         self, image: Rendered, bridge: Bridge, marcher: Marcher, tiles: Tiles, rays: Lanes,
-        spans: tuple[mi.Float, mi.Float, mi.Float], sharpness: mi.Float, seed: mi.UInt32,
+        spans: tuple[mi.Float, mi.Float, mi.Float], sharpness: mi.Float, seed: mi.UInt32, support: Support | None,
     ) -> None:  # fmt: skip
         """`spans` has each ray's start, end and opacity."""
         lane = dr.arange(mi.UInt32, dr.width(rays.index) * self.samples)
@@ -133,7 +136,9 @@ class FlashVolume(mi.CppADIntegrator):
         colour = shading.material.diffuse
         if self.shading == "brdf":
             light = self.light.resolve(bridge, dr.width(lane), active, tiles.lights(tile))
-            colour = self._lit(point, ray, tiles.flash(tile, light.offset), fill, shading, light)
+            flash = tiles.flash(tile, light.offset)
+            mirrored = _mirrored(point, ray, shading.normal, flash, light, support, active)
+            colour = self._lit(point, ray, flash, fill, shading, light, mirrored)
         image.add(colour, [], neus_weights(distance * sharpness, lane, self.samples), sample, active)
         image.shaded = ShadedPoints(point, shading, active)
 
@@ -145,17 +150,39 @@ class FlashVolume(mi.CppADIntegrator):
         fill: mi.Float,
         shading: Shading,
         light: Light,
+        mirrored: mi.Color3f,
     ) -> mi.Color3f:
         cosines = Cosines.between(-ray.d, dr.normalize(flash - point), shading.normal)
         base, highlight = self.plastic.lobes(cosines, shading.material)
-        diffuse = self.plastic.effective(shading.material)
-        albedo = diffuse + self.plastic.tint(shading.material)
-        reflected = diffuse * base + highlight + albedo * fill * dr.inv_pi
+        diffuse, tint = self.plastic.effective(shading.material), self.plastic.tint(shading.material)
+        reflected = diffuse * base + highlight + (diffuse + tint) * fill * dr.inv_pi
         colour = reflected * light.flash / dr.squared_norm(flash - point)
-        return colour + albedo * light.ambient_radiance(shading.normal)
+        return colour + diffuse * light.ambient_radiance(shading.normal) + tint * mirrored
 
     def to_string(self) -> str:
         return f"FlashVolume[samples={self.samples}, shading={self.shading}]"
+
+
+def _mirrored(
+    point: mi.Point3f, ray: mi.Ray3f, normal: mi.Normal3f, flash: mi.Point3f, light: Light, support: Support | None,
+    active: mi.Bool,
+) -> mi.Color3f:  # fmt: skip
+    """The room and the support in the mirror direction, blurred and without shadows."""
+    direction = dr.detach(mi.reflect(-ray.d, normal))
+    room = light.ambient_radiance(direction)
+    if support is None:
+        return room
+    with dr.suspend_grad():
+        ground, up = Ground(support, light.placing), support.plane(light.placing)[0]
+        descent = -dr.dot(direction, up)
+        downwards = mi.Ray3f(point, direction - up * dr.maximum(HORIZON - descent, 0))
+        surface = ground.surface(downwards, None, 0, active & (descent > -HORIZON))
+        towards = flash - surface.si.p
+        irradiance = light.flash * dr.maximum(dr.dot(dr.normalize(towards), up), 0) / dr.squared_norm(towards)
+        below = surface.factors()[0] * irradiance * dr.inv_pi + ground.lit_by_room(surface) * light.room_scale
+        share = dr.select(surface.active, dr.clip(0.5 + 0.5 * descent / HORIZON, 0, 1) * surface.opacity, 0)
+        dr.schedule(below, share)
+    return dr.lerp(room, dr.select(share > 0, below, 0), share)
 
 
 def neus_weights(scaled_distance: mi.Float, lane: mi.UInt32, samples: int) -> mi.Float:

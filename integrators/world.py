@@ -92,8 +92,11 @@ class Ground(NamedTuple):
     def holds(self, hit: Hit | None, ray: mi.Ray3f) -> mi.Bool:
         return self._depth(ray)[1] & (True if hit is None else ~hit.is_valid())
 
+    def meeting(self, ray: mi.Ray3f) -> mi.Point3f:
+        return ray(self._depth(ray)[0])
+
     def surface(self, ray: mi.Ray3f, hit: Hit | None, steps: int, active: mi.Bool) -> Reflectance:
-        point = ray(self._depth(ray)[0])
+        point = self.meeting(ray)
         material, opacity = self.support.material(point, self.placing, active)
         si = interaction(ray, point, self.support.plane(self.placing)[0])
         return CoatedReflectance(si, active, mi.Float(CLEARANCE), self.support.plastic, material, opacity=opacity)

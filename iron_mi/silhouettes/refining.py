@@ -78,7 +78,9 @@ def grown(plate: CleanPlate, windows: Mapping[int, Window], masks: Masks, body: 
     cores = {view: binary_erosion(mask, iterations=2 * SLACK) for view, mask in unknown.items()}
     for _ in range(GROWTH_ROUNDS):
         likely = {view: own > GROWTH_LOGIT for view, own in _classified(plate, windows, inside, unknown).items()}
-        body = voted(windows, {view: likely[view] | cores[view] for view in likely}, region, floor, GROWTH_DISSENT) or body
+        body = (
+            voted(windows, {view: likely[view] | cores[view] for view in likely}, region, floor, GROWTH_DISSENT) or body
+        )
         plate.leave_out_solid(body)
         inside = unknown = {view: mask & likely[view] for view, mask in _footprints(windows, body).items()}
     return body

@@ -8,11 +8,9 @@ import drjit as dr
 import mitsuba as mi
 from torch import Tensor
 
-from iron_mi.fields.lighting import tone
 from iron_mi.integrators.lights import light_of
 from iron_mi.integrators.tiles import Tiles, take
 from iron_mi.integrators.world import CLEARANCE, World
-from iron_mi.kernels.fields import spread
 from iron_mi.plugins.crossing import from_torch
 from iron_mi.training.scene.observations import WHOLE_PIXEL
 from iron_mi.training.scene.scene import TrainingScene
@@ -123,11 +121,8 @@ class Sampler:
         parallax = (tiles.project(tile, point + RISE * normal) - tiles.project(tile, point)) / RISE
         nearest = scene.pixels.read(view, mi.Point2i(dr.round(place)))
 
-        linear, curve = colour, spread(scene.response.leaf.array, 0, usable, dr.width(view))
-        for _ in range(3 * scene.problem.kind.tone_curve):
-            linear = colour * (linear + 1e-9) / tone(linear + 1e-9, curve)
-        gain = scene.response.gain(view, pixel)
-        rightwards, downwards = (part * (linear + 1e-9) / (colour + 1e-9) / gain for part in (rightwards, downwards))
+        radiance = scene.response.radiance(colour + 1e-9, view, pixel)
+        rightwards, downwards = (part * radiance / (colour + 1e-9) for part in (rightwards, downwards))
         slope = mi.Vector2f(grey(rightwards), grey(downwards))
         by_height = rightwards * parallax.x + downwards * parallax.y
         to_eye, to_flash = tiles.eye(tile) - point, tiles.flash(tile, self.offset) - point
@@ -136,7 +131,7 @@ class Sampler:
         flash = self.intensity * tiles.lights(tile)[0] / dr.squared_norm(to_flash)
         clipped = dr.any(nearest.colour >= nearest.white, axis=0)
         directions = dr.normalize(to_eye), dr.normalize(to_flash)
-        return Samples(linear / gain, slope, by_height, clipped, weight, *directions, flash)
+        return Samples(radiance, slope, by_height, clipped, weight, *directions, flash)
 
 
 def on_surface(scene: TrainingScene, places: Tensor) -> tuple[mi.Point3f, mi.Vector3f]:

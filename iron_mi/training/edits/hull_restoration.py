@@ -28,6 +28,8 @@ MATCH_WORTH = 0.5
 """Of an earlier match, such as a lining's, which is too faint for this sweep."""
 MAX_METAL = 0.1
 """In a lit room, stage 1 dents a part with more metal than this, to mimic what that mirrors."""
+MIRRORED = 0.5
+"""The share of a metal that may match falsely, since what it mirrors has a texture behind it."""
 BLEND_CELLS = 2.8
 """Of `COARSE_CELLS`, how far from a concavity the hull takes over. Any less would leave lumps between the nodes."""
 
@@ -54,7 +56,6 @@ class HullRestoration(ShapeEdit):
         explored = sample_lattice(problem.model, len(hull.values) - 1)
         metal = metallic.cpu().numpy() * problem.kind.ambient_light
         matched = near(problem.stereo_points.points, SETTLED_DENSITY)(points).cpu().numpy()
-        matched &= metal < 0.5  # what it mirrors matches behind it
         parts = np.maximum(sweep.confidence, MATCH_WORTH * matched), shaded.cpu().numpy(), metal
         kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], Evidence(*(p[counted] for p in parts)))
         sdf.grid.table.zero_()
@@ -74,7 +75,8 @@ def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evide
     nearest = maximum_filter(concavity, 3)[tuple(((points.T + 1) / (step * hull.spacing)).round().astype(int))]
     sizes = np.bincount(nearest, minlength=count + 1).clip(1)
     textured, shaded, metal = (np.bincount(nearest, part, count + 1) / sizes for part in evidence)
-    emptied = ((textured > MIN_TEXTURED) | (shaded > MIN_SHADED) & (metal < MAX_METAL))[concavity] & (concavity > 0)
+    placed = np.maximum(textured - MIN_TEXTURED, shaded * (metal < MAX_METAL) - MIN_SHADED) > MIRRORED * metal
+    emptied = placed[concavity] & (concavity > 0)
     if not emptied.any():
         return hull
     away = hull.values.new_tensor(distance_transform_edt(~emptied))

@@ -12,6 +12,7 @@ import warnings
 from typing import NamedTuple
 
 import mitsuba as mi
+import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2
 from torch import Tensor
@@ -30,10 +31,13 @@ from iron_mi.plugins.crossing import from_torch, to_torch
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
 from iron_mi.training.init.lights import room_irradiance
 from iron_mi.training.scene.observations import MAX_DEGREES, mirrored, observe
+from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 
 POINTS, GROUPS = 12_000, 14
 """Enough that a small part of its own colour gets a group, and that group a highlight."""
+SMOOTH_RINGS, SMOOTH_COSINE = 24, 0.995
+"""A point counts if its normal agrees this well with the mean over so many rings of the mesh."""
 HUE_WEIGHT, JITTER = 2, 0.01
 """In k-means: hue separates materials better than lightness, which shading also changes; and points must differ."""
 LOG_EPSILON = 1e-3
@@ -101,7 +105,8 @@ class Reflected(NamedTuple):
     reflected: Tensor
     """3×V×N, or NaN where unseen: π·radiance over the irradiance of a unit flash and its room."""
     light: Tensor
-    """4×V×N: the flash's share of that irradiance, and then what `reflected` would be if a mirror saw no flash."""
+    """7×V×N: the flash's share of that irradiance, and a mirror's `reflected`: of the room under a unit flash, and
+    of other surfaces."""
     degrees: Tensor
     clipped: Tensor
 
@@ -109,17 +114,23 @@ class Reflected(NamedTuple):
 def _reflected(scene: TrainingScene, points: Tensor, normals: Tensor) -> Reflected:
     problem, seen = scene.problem, observe(scene, points, normals)
     flash = irradiance = seen.flash * problem.rig.fired[problem.trusted, None]
-    mirror = torch.zeros_like(seen.radiance)
+    mirror = torch.zeros_like(seen.radiance).repeat(2, 1, 1)
     if problem.room_light is not None:
-        irradiance, mirror = flash + room_irradiance(scene, points, normals), mirrored(scene, points, normals)
+        irradiance = flash + room_irradiance(scene, points, normals)
+        mirror = torch.cat(mirrored(scene, points, normals))
     light = torch.cat([flash[None], math.pi * mirror]) / irradiance
     return Reflected(math.pi * seen.radiance / irradiance, light, seen.degrees, seen.clipped)
 
 
 def _usual(seen: Reflected, values: Tensor) -> Tensor:
-    """The median over the views at `USUAL_ANGLES`."""
+    """NaN but at `USUAL_ANGLES`."""
     usual = (seen.degrees >= USUAL_ANGLES[0]) & (seen.degrees < USUAL_ANGLES[1]) & seen.reflected[0].isfinite()
-    return values.where(usual, torch.nan).nanmedian(-2).values
+    return values.where(usual, torch.nan)
+
+
+def _typical(values: Tensor) -> Tensor:
+    """Of rows that end in those of `Reflected.light`: medians, but the means of the mirror's single samples."""
+    return torch.cat([values[:-6].nanmedian(1).values, values[-6:].nanmean(1)])
 
 
 def _groups(colours: Tensor, epsilon: float) -> Tensor:
@@ -138,7 +149,7 @@ class Curves(NamedTuple):
     colours: Tensor
     """3×G."""
     usual_light: Tensor
-    """4×G, as in `Reflected`."""
+    """7×G, as in `Reflected`."""
     reflected: Tensor
     """3×G×B."""
     clipped: Tensor
@@ -151,18 +162,16 @@ class Curves(NamedTuple):
 def _curves(seen: Reflected, colours: Tensor, light: Tensor, group: Tensor, epsilon: float) -> Curves:
     usual = torch.cat([colours, light])
     typical, usual_light = torch.stack(
-        [usual[:, group == g].median(1).values if (group == g).any() else usual[:, 0] for g in range(GROUPS)], 1
-    ).split([3, 4])
+        [_typical(usual[:, group == g]) if (group == g).any() else usual[:, 0] for g in range(GROUPS)], 1
+    ).split([3, 7])
     normalised = seen.reflected * ((typical.mean(0)[group] + epsilon) / (colours.mean(0) + epsilon))
     known = seen.reflected[0].isfinite()
     bins = len(ANGLES) - 1
     slot = (group * bins + torch.bucketize(seen.degrees, seen.degrees.new_tensor(ANGLES[1:-1])))[known]
-    values = torch.cat([normalised, seen.clipped, seen.light, seen.degrees[None]])[:, known][:, slot.argsort()]
+    values = torch.cat([normalised, seen.clipped, seen.degrees[None], seen.light])[:, known][:, slot.argsort()]
     counts = slot.bincount(minlength=GROUPS * bins)
-    medians = [
-        part.median(1).values if part.numel() else part.new_ones(11) for part in values.split(counts.tolist(), 1)
-    ]
-    reflected, clipped, light, degrees = torch.stack(medians, 1).view(11, GROUPS, bins).split([3, 3, 4, 1])
+    rows = [_typical(part) if part.numel() else part.new_ones(len(part)) for part in values.split(counts.tolist(), 1)]
+    reflected, clipped, degrees, light = torch.stack(rows, 1).view(-1, GROUPS, bins).split([3, 3, 1, 7])
     weights = (counts >= MIN_IN_BIN) * (counts / (counts + HALF_WEIGHT))
     weights = weights.view(GROUPS, bins) * torch.where(degrees[0] > GRAZING, GRAZING_WEIGHT, 1)
     return Curves(typical, usual_light, reflected, clipped > 0, light, degrees[0], weights)
@@ -177,27 +186,30 @@ def _lobes(degrees: Tensor, alpha: Tensor, matte: Tensor) -> tuple[Tensor, Tenso
     return first, second
 
 
-def _reflectances(light: Tensor, base: Tensor, facets: Tensor, brdf: Tensor) -> tuple[Tensor, Tensor]:
+def _reflectances(
+    light: Tensor, intensity: Tensor, base: Tensor, facets: Tensor, brdf: Tensor
+) -> tuple[Tensor, Tensor]:
     """What is reflected of some `light` for each unit of albedo, and by the coat. The lobes are π·f under the flash."""
     (alpha, metallic, matte), share = brdf, light[0]
-    glossy = share * facets + light[1:]
+    glossy = share * facets + light[1:4] + light[4:] / intensity
     diffuse = torch.lerp(base_brightness(alpha, matte), base, share)
     return torch.lerp(diffuse, glossy, metallic), HEAD_ON_REFLECTANCE * (1 - metallic) * glossy
 
 
-def _albedo(colour: Tensor, light: Tensor, brdf: Tensor) -> Tensor:
+def _albedo(colour: Tensor, light: Tensor, intensity: Tensor, brdf: Tensor) -> Tensor:
     """The one that reflects this `colour` of some `light`, at a usual angle."""
     alpha, _, matte = brdf
-    by_albedo, coat = _reflectances(light, base_brightness(alpha, matte), facet_brightness(alpha), brdf)
-    return soft_excess(colour, coat) / by_albedo.clamp(min=1e-6)
+    by_albedo, coat = _reflectances(light, intensity, base_brightness(alpha, matte), facet_brightness(alpha), brdf)
+    return soft_excess(colour / intensity, coat) / by_albedo.clamp(min=1e-6)
 
 
 def _costs(curves: Curves, candidates: Tensor, intensities: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
     """How badly each candidate BRDF matches each group under each flash, and the albedo that it needs: both I×G×K."""
     alpha, metallic, matte = candidates
     intensity = intensities[:, None, None, None]
-    albedo = _albedo(curves.colours[..., None] / intensity, curves.usual_light[..., None], candidates)
-    by_albedo, coat = _reflectances(curves.light[..., None], *_lobes(curves.degrees, alpha, matte), candidates)
+    albedo = _albedo(curves.colours[..., None], curves.usual_light[..., None], intensity, candidates)
+    lobes = _lobes(curves.degrees, alpha, matte)
+    by_albedo, coat = _reflectances(curves.light[..., None], intensity[..., None], *lobes, candidates)
     found = intensity[..., None] * (albedo[..., None, :] * by_albedo + coat)
     error = ((found + epsilon) / (curves.reflected[..., None] + epsilon)).log()
     error = torch.where(curves.clipped[..., None], error.clamp(max=0), error)
@@ -219,6 +231,13 @@ def _flash_costs(misfits: Tensor, sizes: Tensor, brightest: Tensor) -> Tensor:
     return totals + USUAL_COST * (brightest.clamp(min=1e-4) / USUAL_BRIGHTEST).log().square()
 
 
+def _smooth_points(mesh: Proxy) -> tuple[np.ndarray, np.ndarray]:
+    """With their normals. A bump that faces the flash shows no highlight, and would make a metal's curve a matte one."""
+    around = mesh.smoothed(mesh.normals, SMOOTH_RINGS)
+    kept = (around * mesh.normals).sum(1) > SMOOTH_COSINE * np.linalg.norm(around, axis=1)
+    return mesh.vertices[kept], mesh.normals[kept]
+
+
 @torch.no_grad()
 def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     """The materials of the proxy mesh as it stands. None if the photographs see too little of it.
@@ -227,17 +246,17 @@ def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     """
     problem = scene.problem
     scene.refresh()
-    vertices, normals, _ = (problem.points.new_tensor(part.T) for part in scene.shape.arrays())
+    vertices, normals = (problem.points.new_tensor(part.T) for part in _smooth_points(Proxy(scene.mitsuba)))
     chosen = torch.randperm(vertices.shape[1], device=vertices.device)[:POINTS]
     seen = _reflected(scene, vertices[:, chosen], normals[:, chosen])
-    colours = _usual(seen, seen.reflected)
+    colours = _usual(seen, seen.reflected).nanmedian(1).values
     known = colours[0].isfinite()
     if known.sum() < GROUPS * MIN_IN_BIN:
         return None
     seen, colours = Reflected(*(part[..., known] for part in seen)), colours[:, known].relu()
     epsilon = (LOG_EPSILON + problem.evidence.noise) * math.pi * problem.distance**2
     group = _groups(colours, epsilon)
-    light = _usual(seen, seen.light)
+    light = _typical(_usual(seen, seen.light))
     curves = _curves(seen, colours, light, group, epsilon)
 
     candidates = [(alpha, 0, matte) for alpha in ALPHAS for matte in MATTES]
@@ -260,7 +279,7 @@ def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     best = (intensities / intensity).log().abs().argmin()
     alpha, metallic, matte = brdf = table[:, candidate[best][group]]
     if problem.room_light is not None:
-        albedo = _albedo(colours / intensity, light, brdf)
+        albedo = _albedo(colours, light, intensity, brdf)
         colours = intensity * (albedo * brightness(alpha, metallic, matte) + specular_tail(1, alpha, metallic))
     share = seen.light[0][seen.reflected[0].isfinite() & (seen.light[0] > 0)].median().nan_to_num()
     return Estimate(float(intensity), vertices[:, chosen][:, known], colours, alpha, metallic, matte, float(share))

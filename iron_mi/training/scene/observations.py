@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from iron_mi.integrators.lights import light_of
-from iron_mi.integrators.paths import trace_paths
 from iron_mi.integrators.tiles import Tiles, take
 from iron_mi.integrators.world import World
 from iron_mi.plugins.crossing import from_torch, to_torch
@@ -86,25 +85,36 @@ def pixels_showing(scene: TrainingScene, points: Tensor, normals: Tensor) -> Ten
 def observe(scene: TrainingScene, points: Tensor, normals: Tensor) -> Observations:
     view, pixel, targets, cosine, squared_distance, clear, *_ = _sightings(scene, points, normals)
     seen = clear & (cosine > math.cos(math.radians(MAX_DEGREES)))
-    radiance = dr.select(seen, targets.colour / scene.response.gain(view, pixel), dr.nan)
+    radiance = dr.select(seen, scene.response.radiance(targets.colour, view, pixel), dr.nan)
     clipped = dr.select(targets.colour >= targets.white, mi.Color3f(1), 0)
     rows = [*radiance, dr.maximum(cosine, 0) / squared_distance, dr.rad2deg(dr.safe_acos(cosine)), *clipped]
     found = to_torch(rows).view(len(rows), -1, points.shape[1])
     return Observations(found[:3], found[3], found[4], found[5:] > 0)
 
 
-def mirrored(scene: TrainingScene, points: Tensor, normals: Tensor) -> Tensor:
-    """3×V×N: one sample of what a white metal would show of its surroundings, under a flash of unit intensity."""
-    *_, clear, ray, tiles, tile = _sightings(scene, points, normals)
-    world, lanes = World(scene.mitsuba, scene.support, MIRROR_BLUR), dr.width(tile)
-    generator, light = (
-        mi.PCG32(lanes),
-        light_of(scene.shape.bridge, lanes, clear, tiles.lights(tile), ambient=True),
-    )
+def mirrored(scene: TrainingScene, points: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
+    """3×V×N, one sample of what a white metal would show: of the room under a unit flash, and of other surfaces.
+
+    Those are as bright as the photograph shows them, whatever the flash's power turns out to be.
+    """
+    view, *_, clear, ray, tiles, tile = _sightings(scene, points, normals)
+    lanes, generator = dr.width(tile), mi.PCG32(dr.width(tile))
+    light = light_of(scene.shape.bridge, lanes, clear, tiles.lights(tile), ambient=True)
+    world = World(scene.mitsuba, scene.support).in_placing(light.placing)
     assert light.room is not None
     scatter = mi.warp.square_to_uniform_sphere([generator.next_float32(), generator.next_float32()])
     ray.d = dr.normalize(ray.d + 2 * MIRROR_BLUR * scatter)
     with dr.suspend_grad():
-        traced = trace_paths(world, tiles, ray, clear, tiles.flash(tile, light.offset), light, 1, generator)
-        radiance = traced.flash + traced.room + (1 - traced.hidden) * light.room.radiance(ray.d, clear & traced.escaped)
-    return to_torch(radiance).view(3, -1, points.shape[1])
+        hit = world.trace(ray, False, clear)
+        met, point = hit.is_valid(), ray(hit.t - CLEARANCE)
+        if world.ground:
+            met, point = met | world.ground.holds(hit, ray), dr.select(met, point, world.ground.meeting(ray))
+        pixel = mi.Point2i(dr.floor(tiles.project(tile, point)))
+        targets = scene.pixels.read(view, pixel)
+        shown = clear & met & targets.valid
+        shown &= world.reaches(point, tiles.eye(tile), shown) > 0
+        surfaces = dr.select(shown, scene.response.radiance(targets.colour, view, pixel), dr.nan)
+        rows = [*light.room.radiance(ray.d, clear & ~met), *surfaces, mi.Float(met)]
+    room, radiance, meets = to_torch(rows).view(7, -1, points.shape[1]).split(3)
+    usual = radiance.nanmedian(2, keepdim=True).values.nan_to_num()
+    return room, radiance.where(radiance.isfinite(), usual * meets)

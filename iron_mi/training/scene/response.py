@@ -21,6 +21,7 @@ FIRST_CORNER, FIRST_GAIN = 8, 8 + FALLOFF_STEPS + 1
 SHADOWS = -0.45
 """As `tone`'s u, about a stop below mid-grey. Cameras differ least in their contrast there."""
 CONTRAST_PRIOR, SHAPE_PRIOR = 0.03, 0.001
+INVERSION_STEPS = 3
 
 
 def unusual_tone(response: Tensor) -> Tensor:
@@ -31,12 +32,12 @@ def unusual_tone(response: Tensor) -> Tensor:
 
 
 class CameraResponse:
-    def __init__(self, lighting: Lighting, rig: Rig, memory: Memory) -> None:
+    def __init__(self, lighting: Lighting, rig: Rig, memory: Memory, toned: bool) -> None:
         def parameters() -> Tensor:
             gains = pad(rig.gains().T, (0, 1, 0, -len(rig.eye) % CAMERAS_AT_ONCE))
             return torch.cat([pad(lighting.response, (0, 5)), lighting.log_falloff(), gains.flatten()])
 
-        self.leaf = Leaf(memory, parameters)
+        self.leaf, self._toned = Leaf(memory, parameters), toned
         self._lenses = memory.share(rig.intrinsics.flatten(1)[:, [0, 4, 2, 5]].contiguous())
 
     def gain(self, view: mi.UInt32, pixel: mi.Point2i) -> mi.Color3f:
@@ -48,6 +49,13 @@ class CameraResponse:
         ends = (dr.gather(mi.Float, values, FIRST_CORNER + corner + i, mode=dr.ReduceMode.Expand) for i in range(2))
         red, green, blue, _ = packet(values, FIRST_GAIN // 4 + view, 4, mode=dr.ReduceMode.Expand)
         return mi.Color3f(red, green, blue) * dr.exp(dr.lerp(*ends, along - mi.Float(corner)))
+
+    def radiance(self, colour: mi.Color3f, view: mi.UInt32, pixel: mi.Point2i) -> mi.Color3f:
+        """The inverse of the whole response."""
+        linear, curve = colour, spread(self.leaf.array, 0, mi.Bool(True), dr.width(view))
+        for _ in range(INVERSION_STEPS * self._toned):
+            linear = colour * (linear + 1e-9) / tone(linear + 1e-9, curve)
+        return linear / self.gain(view, pixel)
 
     def __call__(self, radiance: mi.Color3f, view: mi.UInt32, pixel: mi.Point2i, active: mi.Bool) -> mi.Color3f:
         """The gain, and then the tone curve."""

@@ -66,7 +66,7 @@ class TrainingScene:
         model, memory = problem.model, self.memory
         self.pixels, self.errors = PixelReader(problem.pixels, memory), ErrorRecorder(problem.errors, memory)
         self.cameras = Leaf(memory, problem.rig.table)
-        self.response = CameraResponse(model.lighting, problem.rig, memory)
+        self.response = CameraResponse(model.lighting, problem.rig, memory, problem.kind.tone_curve)
         self.background = BackgroundShader(problem.background, memory)
         self.support = None if problem.support is None else SupportShader(problem.support, model, memory)
         self.fields = FusedFields(model, memory, learns=not problem.frozen) if can_fuse(model) else None
