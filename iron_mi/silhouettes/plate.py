@@ -45,15 +45,15 @@ def _lightness_and_hue(image: np.ndarray, scale: float) -> Tensor:
 
 
 def _mismatch(own: Tensor, others: Tensor) -> Tensor:
-    """5×H×W: how the most like of K×4×H×W `others` differs from `own`. Their last plane marks the surroundings."""
+    """5×H×W: how the median of K×4×H×W `others` differs from `own`. Their last plane marks the surroundings."""
     usable, difference = others[:, 3] > 0.99, own[:3] - others[:, :3]
     common = (usable & (own[3] > 0.99))[:, None, SPARSE, SPARSE]
     exposure = difference[..., SPARSE, SPARSE].where(common, torch.nan).flatten(2).nanmedian(2).values.nan_to_num()
     lightness, hue = (difference - exposure[..., None, None]).split([1, 2], 1)
     sizes = _mean(torch.cat([lightness, hue.abs().sum(1, keepdim=True), lightness - _mean(lightness, 5)], 1).abs(), 3)
-    best = sizes.sum(1).where(usable, torch.inf).min(0).indices
+    median = sizes.sum(1).where(usable, torch.nan).nanmedian(0).indices
     rows = torch.cat([(sizes / FAINTEST).log1p(), lightness, usable[:, None]], 1)
-    return rows.gather(0, best.expand_as(rows[:1]))[0] * usable.any(0)
+    return rows.gather(0, median.expand_as(rows[:1]))[0] * usable.any(0)
 
 
 class CleanPlate:

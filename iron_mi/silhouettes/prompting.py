@@ -21,6 +21,7 @@ from iron_mi.silhouettes.voxels import Body, Sphere
 
 SCOUTS, VOTERS, VIEWS = 8, 20, 54
 """How many views are searched for the object, how many vote on its solid, and how many are segmented."""
+VOTING_ROUNDS = 2
 SEARCHED = 1.2
 """In radii of the sphere that the pictures frame."""
 SEED_HEIGHT, CENTRAL = 0.03, 0.6
@@ -114,7 +115,9 @@ def segment_views(
     plate = CleanPlate(capture, photographs, windows([*scouts, *views], ZOOM), body)
     body = grown(plate, windows([*scouts, *views[:VOTERS]], GROWTH), masks, body, floor)
     tight = {view: crop_of(view, body.points, ZOOM) for view in views}
-    logits = refined(plate, tight, {view: _answer(tight[view], body) for view in views[:VOTERS]}, body)
-    body = voted(tight, logits, Sphere.round(body.points).grown(REGION), floor, DISSENT) or body
+    for _ in range(VOTING_ROUNDS):
+        logits = refined(plate, tight, {view: _answer(tight[view], body) for view in views[:VOTERS]}, body)
+        masks = {view: own > 0 for view, own in logits.items()}
+        body = voted(tight, masks, Sphere.round(body.points).grown(REGION), floor, DISSENT) or body
     logits = refined(plate, tight, {view: _answer(crop, body) for view, crop in tight.items()}, body)
     return {view: crop.paste(logits[view]) for view, crop in tight.items()}

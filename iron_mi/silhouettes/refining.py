@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from PIL import Image
-from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter
+from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, maximum_filter
 
 from iron_mi.capture.model import Camera, Plane
 from iron_mi.silhouettes.classifier import PixelClassifier
@@ -19,13 +19,20 @@ from iron_mi.silhouettes.plate import CleanPlate
 from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
 
 CELLS = 128
+NEAR = 24
+"""In pixels of a refined mask: the surroundings that the object is told from. Beside a whole room, a sheet of paper
+under a white object would be too rare to count."""
 GROWTH_ROUNDS = 2
 """A part that is partly found makes the classifier surer of the rest."""
-GROWTH, GROWTH_LOGIT, GROWTH_DISSENT = 1.8, -1.0, 0.2
-"""Parts are looked for within so many radii of the solid, where at most this share of the views has a lower logit."""
+GROWTH, GROWTH_DISSENT = 1.8, 0.2
+"""Parts are looked for within so many radii of the solid, and this share of the views may vote against them."""
+VOTES = (-2, 0, 2), (0, 0.65, 1)
+"""A view's vote at these logits. Some may be unsure, but not all."""
 MOST_EVIDENCE = 3.0
 """As a logit: what one pixel's colours, or a place outside the solid, can count for."""
-OVERRULED = 0.7
+USUAL, SURE = 0.75, 0.5
+"""The quantile of a mask's logits that counts as usual, and the share of that which a pixel needs to be an example."""
+OVERRULED = 0.65
 """Of the model's usual logit, the most that colours can take away. A label of the table's colour is then no hole."""
 SLACK = 3
 """In pixels of a refined mask, how far the solid's edge may be off."""
@@ -53,21 +60,23 @@ def _footprints(windows: Mapping[int, Window], body: Body) -> Masks:
 
 
 def voted(
-    windows: Mapping[int, Window], logits: Logits, region: Sphere, floor: Plane | None, dissent: float
+    windows: Mapping[int, Window], masks: Masks, region: Sphere, floor: Plane | None, dissent: float
 ) -> Body | None:
     """The solid of refined masks."""
-    recorded = [_recorded(windows[view]) for view in logits]
-    voxels = Voxels([_fine(windows[view]) for view in logits], recorded, region, floor, CELLS)
+    recorded = [_recorded(windows[view]) for view in masks]
+    voxels = Voxels([_fine(windows[view]) for view in masks], recorded, region, floor, CELLS)
     # A thin part need not pass through a voxel's middle.
-    return voxels.vote([binary_dilation(own > 0) for own in logits.values()], dissent)
+    body = voxels.vote([maximum_filter(mask, 3) for mask in masks.values()], dissent)
+    return body and body.without_skirt(floor)
 
 
 def _classified(plate: CleanPlate, windows: Mapping[int, Window], inside: Masks, unknown: Masks) -> Logits:
-    """By a classifier that some of the windows train: on their pixels `inside`, against all but those and `unknown`."""
+    """By a classifier that some of the windows train: on their pixels `inside`, against those round them and `unknown`."""
     features = {view: plate.features(view, window).half() for view, window in windows.items()}
-    outside = [_recorded(windows[view]) & ~inside[view] & ~unknown[view] for view in inside]
+    known = {view: inside[view] | unknown[view] for view in inside}
+    outside = [maximum_filter(mask, 2 * NEAR + 1) & ~mask & _recorded(windows[view]) for view, mask in known.items()]
     classifier = PixelClassifier([features[view] for view in inside], list(inside.values()), outside)
-    return {view: classifier(planes) for view, planes in features.items()}
+    return {view: gaussian_filter(classifier(planes), BLUR) for view, planes in features.items()}
 
 
 def grown(plate: CleanPlate, windows: Mapping[int, Window], masks: Masks, body: Body, floor: Plane | None) -> Body:
@@ -77,12 +86,13 @@ def grown(plate: CleanPlate, windows: Mapping[int, Window], masks: Masks, body: 
     # An object of the table's colour is known from the model's masks alone.
     cores = {view: binary_erosion(mask, iterations=2 * SLACK) for view, mask in unknown.items()}
     for _ in range(GROWTH_ROUNDS):
-        likely = {view: own > GROWTH_LOGIT for view, own in _classified(plate, windows, inside, unknown).items()}
-        body = (
-            voted(windows, {view: likely[view] | cores[view] for view in likely}, region, floor, GROWTH_DISSENT) or body
-        )
+        logits = _classified(plate, windows, inside, unknown)
+        votes = {
+            view: np.maximum(np.interp(own, *VOTES).astype(np.float32), cores[view]) for view, own in logits.items()
+        }
+        body = voted(windows, votes, region, floor, GROWTH_DISSENT) or body
         plate.leave_out_solid(body)
-        inside = unknown = {view: mask & likely[view] for view, mask in _footprints(windows, body).items()}
+        inside = unknown = {view: mask & (votes[view] > 0.5) for view, mask in _footprints(windows, body).items()}
     return body
 
 
@@ -92,13 +102,15 @@ def refined(plate: CleanPlate, windows: Mapping[int, Window], answers: Logits, b
     windows = {view: windows[view] for view in answers}
     expected = _footprints(windows, body)
     possible = {view: binary_dilation(mask, iterations=SLACK) for view, mask in expected.items()}
-    inside = {view: possible[view] & (own > 0) for view, own in answers.items()}
+    usuals = {view: np.quantile(own[own >= min(own.max(), 0)], USUAL).clip(0) for view, own in answers.items()}
+    masks = {view: possible[view] & (own > 0) for view, own in answers.items()}
+    sure = {view: masks[view] & (own > SURE * usuals[view]) for view, own in answers.items()}
     for view, window in windows.items():
-        plate.leave_out(view, window.paste(inside[view] - 0.5))
-    found = _classified(plate, windows, inside, inside)
+        plate.leave_out(view, window.paste(sure[view] - 0.5))
+    found = _classified(plate, windows, sure, masks)
     for view, own in answers.items():
-        usual = np.median(own[own > 0]) if own.max() > 0 else 0
-        evidence = gaussian_filter(found[view], BLUR).clip(-min(OVERRULED * usual, MOST_EVIDENCE), MOST_EVIDENCE)
+        usual = usuals[view]
+        evidence = found[view].clip(-min(OVERRULED * usual, MOST_EVIDENCE), MOST_EVIDENCE)
         within = binary_erosion(expected[view], iterations=SLACK)
         prior = np.where(within, IN_SOLID + own.clip(min=-MOST_DOUBT), own - MOST_EVIDENCE * ~possible[view])
         found[view] = np.where(_recorded(windows[view]), prior + evidence, -1)

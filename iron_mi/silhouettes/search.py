@@ -153,4 +153,4 @@ def find_object(
         chosen, grown = search.chosen(), chosen
     if chosen is None or (solid := search.solid(chosen.logits)) is None:
         return None
-    return solid, chosen.logits
+    return solid.without_skirt(floor), chosen.logits

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import label, maximum_filter, minimum_filter
+from scipy.spatial import KDTree
 
 from iron_mi.capture.bounds import smallest_sphere
 from iron_mi.capture.geometry import pixel_index
@@ -14,6 +15,8 @@ from iron_mi.capture.model import Camera, Plane
 
 MIN_SEEING = 0.4
 """The share of the views that must see a voxel."""
+SKIRT = 0.15
+"""Of a solid's height, the part that may be a skirt."""
 
 
 class Sphere(NamedTuple):
@@ -50,6 +53,15 @@ class Body(NamedTuple):
         """The pixels that it covers."""
         return _splat(camera, pixel_index(camera, self.points), _span(camera, self.points[0], self.spacing))
 
+    def without_skirt(self, floor: Plane | None) -> Body:
+        """Masks that leak onto the support agree there, as they would on a part. So what is low must lie under more."""
+        if floor is None:
+            return self
+        heights = self.points @ floor.normal - floor.height
+        flat, kept = self.points - np.outer(heights, floor.normal), heights >= SKIRT * heights.max()
+        kept[~kept] = KDTree(flat[kept]).query(flat[~kept])[0] < 1.5 * self.spacing
+        return self._replace(points=self.points[kept])
+
 
 class Voxels:
     def __init__(
@@ -78,10 +90,10 @@ class Voxels:
         return [maximum_filter(mask, 2 * reach + 1) for mask, reach in zip(masks, reaches, strict=True)]
 
     def vote(self, masks: Sequence[np.ndarray], dissent: float) -> Body | None:
-        """The largest piece that at most the share `dissent` of the masks that see it miss."""
-        missed = np.zeros(len(self.index), np.uint8)
+        """The largest piece that at most the share `dissent` of the masks that see it miss. A mask may be soft."""
+        missed = np.zeros(len(self.index), np.float32)
         for mask, pixels in zip(masks, self.pixels, strict=True):
-            missed += np.append(~mask, False)[pixels]
+            missed += np.append(np.float32(1) - mask, np.float32(0))[pixels]
         if not (solid := missed <= dissent * self.seen).any():
             return None
         volume = np.zeros([self.cells] * 3, bool)

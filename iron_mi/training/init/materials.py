@@ -260,7 +260,7 @@ def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     curves = _curves(seen, colours, light, group, epsilon)
 
     candidates = [(alpha, 0, matte) for alpha in ALPHAS for matte in MATTES]
-    if problem.model.config.metals and problem.rig.fired.any():  # only the flash tells a metal
+    if problem.model.config.metals and (problem.rig.fired.any() or problem.support is not None):  # to tell a metal by
         candidates += [(alpha, 1, MATTES[0]) for alpha in ALPHAS if alpha <= ROUGHEST_METAL]
     table = colours.new_tensor(candidates).T
     bright = colours.mean(0).quantile(BRIGHT_QUANTILE)

@@ -17,12 +17,13 @@ from torch.nn.functional import grid_sample, normalize, pad
 from iron_mi.fields.lattice import Lattice, value_at
 from iron_mi.plugins.crossing import to_torch
 from iron_mi.training.scene.proxy import Proxy, rays
-from iron_mi.training.stereo.surface_sweep import BLUR, EDGE_PIXELS, MIN_COSINE, RINGS
+from iron_mi.training.stereo.surface_sweep import BLUR, EDGE_PIXELS, MIN_COSINE, RINGS, seen_from
 from iron_mi.training.stereo.textures import UNIT
 from iron_mi.training.stereo.views import TexturedViews
 
 DEEP, MIN_VERTICES, RIM_PIXELS = 0.035, 800, 5
 """An opening is where this many vertices lie so far within the hull, less a band along its rim."""
+MIN_SIGHTINGS = 3
 THICKNESSES, STEPS = torch.arange(2.0, 58), (0.003, 0.005)
 """Those that are tried, in steps of a pixel within these limits."""
 WINDOW_RINGS = 96
@@ -65,6 +66,13 @@ def _first_hits(mesh: Proxy, eye: Tensor, directions: Tensor) -> Tensor:
         rays(*(part.T.cpu().numpy() for part in (eye[:, None].expand_as(directions), directions))), True
     )
     return eye[:, None] + directions * to_torch([found.t]).nan_to_num(posinf=0)
+
+
+def _is_seen(mesh: Proxy, views: TexturedViews, points: Tensor) -> Tensor:
+    normals, counts = points.new_tensor(mesh.normals.T), torch.zeros_like(points[0])
+    for eye in views.eyes():
+        counts[seen_from(mesh.scene, points, normals, eye)[0]] += 1
+    return counts >= MIN_SIGHTINGS
 
 
 def _openings(mesh: Proxy, views: TexturedViews, hull: Lattice, inner: Tensor) -> list[_Opening]:
@@ -122,7 +130,8 @@ def sweep_lining(mesh: Proxy, views: TexturedViews, hull: Lattice, pixel: float)
         return ends[0], entries[0]
     openings = _openings(mesh, views, hull, inner[:, ::4])
     outwards = normalize(points.new_tensor(mesh.smoothed(mesh.normals, RINGS).T), dim=0)
-    outwards *= ~is_inner  # those then face no view
+    # What no photograph shows is a guess, such as the hull under a wing, and no wall. These then face no view.
+    outwards *= ~is_inner & _is_seen(mesh, views, points)
     depths = (THICKNESSES.to(points.device) * float(np.clip(pixel, *STEPS))).expand(points.shape[1], -1)
     totals = points.new_zeros(3, *depths.shape)
     for opening in openings:

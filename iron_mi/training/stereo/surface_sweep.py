@@ -60,7 +60,7 @@ class Sweep(NamedTuple):
         return (usual + 1) / (self.views + 1)
 
 
-def _seen(scene: mi.Scene, points: Tensor, normals: Tensor, eye: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def seen_from(scene: mi.Scene, points: Tensor, normals: Tensor, eye: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Which of 3×N points an eye sees clearly, at what cosines, and which lie on its occluding contours."""
     towards = normalize(eye[:, None] - points, dim=0)
     cosine = (towards * normals).sum(0)
@@ -102,7 +102,7 @@ def _scores(mesh: Proxy, views: TexturedViews, step: float) -> tuple[Tensor, Ten
     points, normals = eyes.new_tensor(mesh.vertices.T), eyes.new_tensor(mesh.normals.T)
     (sums, squares), cosines = eyes.new_zeros(2, points.shape[1], 2 * REACH + 1), torch.zeros_like(points[0])
     for texture, camera, eye in zip(views.textures, views.cameras(), eyes, strict=True):
-        seen, cosine, contour = _seen(mesh.scene, points, normals, eye)
+        seen, cosine, contour = seen_from(mesh.scene, points, normals, eye)
         picture = _interior(texture.values, camera, points[:, contour])
         values = _sampled(picture, camera, points[:, seen], step * normals[:, seen]) * cosine[:, None]
         for total, term in (sums, values), (squares, values.square()), (cosines, cosine):
