@@ -25,6 +25,7 @@ from iron_mi.asset.placement import Z_UP, moved, placing
 from iron_mi.asset.probing import Probe
 from iron_mi.asset.projection import Projector
 from iron_mi.asset.scene_xml import scene_files
+from iron_mi.asset.simplify import GROWTH
 from iron_mi.asset.textures import Files, normal_png, texture_files
 from iron_mi.asset.untextured import ply, stl
 from iron_mi.asset.usdz import require_usd, usdz
@@ -86,6 +87,8 @@ def export(path: Path, subject: Subject, options: ExportOptions, report: Reporte
     make_folder(path.resolve().parent)
     report("Meshing", 0)
     mesh, placement = _mesh(subject, own, options)
+    if own is None and len(mesh.faces) > GROWTH * options.faces + 1:
+        report(f"Warning: The mesh keeps {len(mesh.faces):,} faces, since fewer would pinch its thinnest parts.")
     if kind == ".stl":
         placement = placement if options.up is None else Z_UP @ placement  # a printer's bed is z = 0
         _write_files(path.parent, {path.name: partial(stl, path, mesh, placement)}, report)

@@ -121,14 +121,18 @@ def _examine(capture: Capture, options: CaptureOptions, workspace: Path | None) 
             warnings.append(f"A fit would be refused. {error}")
     refused, warnings = bool(warnings), [*warnings, *captures.diagnose(capture, photographs)]
     if photographs is not None and not refused:
-        rows["Silhouettes"] = _silhouettes(capture, photographs, options, workspace)
+        rows["Silhouettes"], doubt = _silhouettes(capture, photographs, options, workspace)
+        warnings += filter(None, [doubt])
     return rows, warnings
 
 
-def _silhouettes(capture: Capture, photographs: Photographs, options: CaptureOptions, workspace: Path | None) -> str:
-    """Where they come from. With a workspace they are found, and kept there for the fit."""
+def _silhouettes(
+    capture: Capture, photographs: Photographs, options: CaptureOptions, workspace: Path | None
+) -> tuple[str, str | None]:
+    """Where they come from, and a warning. With a workspace they are found, and kept there for the fit."""
     from iron_mi.files import make_folder
     from iron_mi.runs.folder import RunFolder
+    from iron_mi.silhouettes.agreement import camera_warning
     from iron_mi.silhouettes.dark_room import DarkRoom, object_brightness
     from iron_mi.silhouettes.find import find_silhouettes, preferred_source
     from iron_mi.silhouettes.model import ORIGINS
@@ -137,13 +141,14 @@ def _silhouettes(capture: Capture, photographs: Photographs, options: CaptureOpt
     views = list(range(len(capture.views)))
     if workspace is None:
         room = DarkRoom(photographs, views, object_brightness(photographs, views))
-        return f"{ORIGINS[preferred_source(capture, room, views, options)]}; --workspace draws them"
+        return f"{ORIGINS[preferred_source(capture, room, views, options)]}; --workspace draws them", None
     make_folder(workspace)
     folder = RunFolder(workspace, overwrite=True)  # True only skips its checks
     with reporting() as report:
         found = find_silhouettes(capture, photographs, views, options, folder.masks, report)
     write_overview(folder.silhouettes, capture, photographs, found, views)
-    return ORIGINS[found.source] + (f"; see {folder.silhouettes}" if folder.silhouettes.exists() else "")
+    row = ORIGINS[found.source] + (f"; see {folder.silhouettes}" if folder.silhouettes.exists() else "")
+    return row, camera_warning(capture, photographs, found, views)
 
 
 def _log(message: str) -> None:

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import torch
 
+from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import length
 from iron_mi.training.edits.concavities import shows_shading, unconstrained
 from iron_mi.training.scene.observations import lines_of_sight
@@ -23,6 +24,8 @@ POOR_LEFT_OUT, POOR_UNSEEN = 1 / 3, 0.2
 UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.1, 1.5, 0.1
 """Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark or
 have a median error this many times that of the rest, and this high."""
+LID_ALBEDO, LID_ALPHA, LID_ENCLOSURE, LID_SHARE = 0.005, 0.4, 0.3, 0.04
+"""A dark opening that the fit has closed over: so black and so rough, in a saddle, on this share of the surface."""
 NOTABLE_SHARE = 0.005
 POINTS, NAMED = 4000, 8
 CHECK = "Check the cameras, the bounds and the flash with `iron-mi inspect`."
@@ -56,7 +59,8 @@ def judge(stage: SurfaceStage, errors: ViewErrors, unseen: dict[str, float], sho
             "Go all the way round, at several heights."
         )
     if _has_unresolved_concavity(stage):
-        faults["the inside was not resolved"] = "Add views that look straight into it, close to each other."
+        light = "" if stage.problem.flash_share else ", with the flash"
+        faults["the inside was not resolved"] = f"Add views that look straight into it, close to each other{light}."
     if error > POOR_ERROR:
         faults[differs] = (
             "Keep the light the same from one photograph to the next. For the best result, use the flash in a dim room."
@@ -75,12 +79,23 @@ def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
     stage.anchors.measure()
     seen = np.isfinite(errors)
     matched = np.vstack([stage.anchors.points, stage.problem.points.T.cpu().numpy()])  # the second has a lining's
-    free = unconstrained(stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), matched)
+    surface = stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), matched
+    lid = _darker_than_paint(stage.problem.model, points) & unconstrained(*surface, LID_ENCLOSURE)
+    if lid[seen].sum() > LID_SHARE * seen.sum():
+        return True
+    free = unconstrained(*surface)
     inside, rest = errors[seen & free], errors[seen & ~free]
     if len(inside) <= UNRESOLVED_SHARE * seen.sum() or not len(rest):
         return False
     is_light = shows_shading(stage.problem.model, points)[seen & free].mean() > 0.5
     return bool(not is_light or np.median(inside) > max(UNRESOLVED_FACTOR * np.median(rest), UNRESOLVED_ERROR))
+
+
+@torch.no_grad()
+def _darker_than_paint(model: Model, points: torch.Tensor) -> np.ndarray:
+    """A glossy black has no diffuse albedo either, but a highlight."""
+    materials = model.materials_at(points)
+    return ((materials.diffuse.amax(0) < LID_ALBEDO) & (materials.alpha[0] > LID_ALPHA)).cpu().numpy()
 
 
 def share_at_bounds(scene: TrainingScene) -> float:

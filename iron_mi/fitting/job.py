@@ -28,6 +28,7 @@ from iron_mi.runs.folder import RunFolder, locked
 from iron_mi.runs.identity import digest, input_identity
 from iron_mi.runs.reading import Reading
 from iron_mi.runs.thumbnails import write_thumbnails
+from iron_mi.silhouettes.agreement import camera_warning
 from iron_mi.silhouettes.find import find_silhouettes
 from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.silhouettes.overview import write_overview
@@ -115,6 +116,9 @@ class Job:
             radius = max(found.bounds.radius, capture.radius * self.keep_support)  # which needs room round the foot
             capture = replace(capture, centre=found.bounds.centre, radius=radius, bounds_from="the silhouettes")
             folder.note(bounds=_bounds_of(capture))
+        if (doubt := camera_warning(capture, reading.whole, found, self._views(capture))) is not None:
+            self._warn(doubt)
+            warnings.append(doubt)
         return self._session(folder, capture, reading, found, warnings)
 
     def _begin_refinement(self, first: RunFolder, folder: RunFolder) -> Session:

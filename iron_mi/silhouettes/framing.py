@@ -8,9 +8,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-import torch
 from PIL import Image
-from scipy.ndimage import maximum_filter
 
 from iron_mi.capture.geometry import plane_axes, project, spread_directions
 from iron_mi.capture.model import Camera, Capture, Photographs
@@ -18,14 +16,14 @@ from iron_mi.capture.options import Transfer
 from iron_mi.capture.pictures.frames import frame_of, load_framed
 from iron_mi.capture.threads import in_threads
 from iron_mi.progress import Reporter
+from iron_mi.silhouettes.agreement import rough_hull
 from iron_mi.silhouettes.dark_room import DarkRoom, object_brightness
 from iron_mi.silhouettes.find import drop_masks
-from iron_mi.silhouettes.hull import MIN_EXPLAINED, PIXELS_PER_CELL, Hull, distance_map, projection_of, surface_nodes
-from iron_mi.silhouettes.model import MIN_SILHOUETTES, Silhouette, Silhouettes
-from iron_mi.silhouettes.prompting import spread_views
+from iron_mi.silhouettes.hull import MIN_EXPLAINED, surface_nodes
+from iron_mi.silhouettes.model import Silhouette, Silhouettes
 
-VIEWS, CELLS, MAP_CELLS = 16, 64, 192
-"""Of the hull that places the windows, and of its distance maps, which span whole photographs."""
+VIEWS = 16
+"""Of the hull that places the windows."""
 MARGIN = 0.1
 """Of the object's longer side in a picture: room for the flash's shadow, for errors of the camera and the hull, and
 for a border of background on which a dark room is measured."""
@@ -37,38 +35,16 @@ TENT_GAIN = 1.5
 
 def object_boxes(capture: Capture, whole: Photographs, silhouettes: Silhouettes, views: Sequence[int]) -> np.ndarray:
     """V×2×2, as `Frame.box`: round the hull of some `views`, or else the bounds, and round the support near them."""
-    hull = _hull_points(capture, whole, silhouettes, views)
-    solid = capture.centre + capture.radius * (spread_directions(256) if hull is None else hull)
+    solid, rough = spread_directions(256), rough_hull(capture, whole, silhouettes, views, VIEWS)
+    if rough is not None and rough.hull.explained(rough.lattice) >= MIN_EXPLAINED:
+        solid = surface_nodes(rough.lattice).T.double().numpy()
+    solid = capture.centre + capture.radius * solid
     ground = solid[:0]
     if (plane := capture.support) is not None:  # where the room's light casts the object's shadow
         angles = np.linspace(0, 2 * math.pi, 64)
         ring = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane_axes(plane.normal)[::2]
         ground = capture.centre + (plane.height - capture.centre @ plane.normal) * plane.normal + capture.radius * ring
     return np.array([_box(camera, solid, ground) for camera in whole.cameras])
-
-
-def _hull_points(
-    capture: Capture, whole: Photographs, silhouettes: Silhouettes, views: Sequence[int]
-) -> np.ndarray | None:
-    """N×3 on its surface, with the bounds as the unit ball."""
-
-    def distances(view: int) -> torch.Tensor | None:
-        if (found := silhouettes.read(view)) is None:
-            return None
-        # Widened to a pixel of the map, or a wire would vanish from it.
-        width = 2 * int(found.coverage.size**0.5 / (2 * PIXELS_PER_CELL * MAP_CELLS)) + 1
-        return distance_map(maximum_filter(found.coverage, width), MAP_CELLS)
-
-    spread, maps = spread_views(capture, views), dict[int, torch.Tensor]()
-    while spread and len(maps) < VIEWS:
-        batch, spread = spread[: VIEWS - len(maps)], spread[VIEWS - len(maps) :]
-        maps |= {v: found for v, found in zip(batch, in_threads(distances, batch), strict=True) if found is not None}
-    if len(maps) < MIN_SILHOUETTES:
-        return None
-    projections = torch.stack([projection_of(whole.cameras[view], capture.centre, capture.radius) for view in maps])
-    hull = Hull(list(maps.values()), projections, outliers=1)
-    lattice = hull.sample(CELLS)
-    return surface_nodes(lattice).T.double().numpy() if hull.explained(lattice) >= MIN_EXPLAINED else None
 
 
 def _box(camera: Camera, solid: np.ndarray, ground: np.ndarray) -> np.ndarray:

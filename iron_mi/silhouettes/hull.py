@@ -157,11 +157,15 @@ class Hull:
     def sample(self, resolution: int) -> Lattice:
         return sample_field(self.distance, self.projections.device, resolution)
 
-    def explained(self, lattice: Lattice) -> float:
-        """The share of the median silhouette that the hull, sampled as `lattice`, fills."""
+    def filled(self, lattice: Lattice) -> np.ndarray:
+        """The share of each silhouette that the hull, sampled as `lattice`, fills."""
         surface, filled = surface_nodes(lattice), []
-        for view in self.agreeing:
-            inside = (self.maps[view] < 0).cpu().numpy()
-            covered = footprint(surface, lattice.spacing, self.projections[view], inside.shape, margin=1)
+        for distances, projection in zip(self.maps, self.projections, strict=True):
+            inside = (distances < 0).cpu().numpy()
+            covered = footprint(surface, lattice.spacing, projection, inside.shape, margin=1)
             filled.append((inside & covered).sum() / max(inside.sum(), 1))
-        return float(np.median(filled))
+        return np.array(filled)
+
+    def explained(self, lattice: Lattice) -> float:
+        """The median of `filled` over the agreeing views."""
+        return float(np.median(self.filled(lattice)[self.agreeing]))

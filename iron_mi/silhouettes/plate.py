@@ -20,7 +20,8 @@ from iron_mi.capture.turntable import find_turntable
 from iron_mi.silhouettes.crops import FINE_SIDE, Window
 from iron_mi.silhouettes.voxels import Body
 
-NEIGHBOURS = 6
+WITNESSES, NEIGHBOURS = 20, 6
+"""Plates come from the nearest few of so many views. In closer ones, a plain part of the object would match itself."""
 COLOUR_FEATURES, PLATES, PLATE_FEATURES = 4, 2, 5
 DARKEST, FAINTEST = 0.004, 0.02
 """Added before a logarithm is taken: to a linear colour, and to a difference of such logarithms."""
@@ -58,7 +59,7 @@ def _mismatch(own: Tensor, others: Tensor) -> Tensor:
 
 class CleanPlate:
     def __init__(self, capture: Capture, photographs: Photographs, windows: Mapping[int, Window], body: Body) -> None:
-        """Of the views that have a window, at about its resolution. At first they leave out `body`."""
+        """Of the views that have a window, at about its resolution. Any first few must surround `body`."""
         self.capture, self.photographs, self.cameras = capture, photographs, photographs.cameras
         self.pictures = {
             view: _lightness_and_hue(photographs.image(view), FINE_SIDE / window.side)
@@ -84,7 +85,8 @@ class CleanPlate:
     def features(self, view: int, window: Window) -> Tensor:
         """14×`FINE_SIDE`×`FINE_SIDE`: each pixel's colour and contrast, and its mismatch with the two plates."""
         camera, floor = window.camera.resized(FINE_SIDE, FINE_SIDE), self.capture.placings[self.placing[view]].support
-        others = [other for other in self.shown if other != view and self.placing[other] == self.placing[view]]
+        witnesses = [other for other in self.pictures if self.placing[other] == self.placing[view]][:WITNESSES]
+        others = [other for other in witnesses if other != view]
         eye = camera.camera_to_world[:3, 3]
         others = sorted(others, key=lambda other: np.linalg.norm(self._eye(other) - eye))[:NEIGHBOURS]
         still = self._transfer(camera, view, np.zeros(3))

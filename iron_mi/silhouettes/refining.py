@@ -71,7 +71,7 @@ def voted(
 
 
 def _classified(plate: CleanPlate, windows: Mapping[int, Window], inside: Masks, unknown: Masks) -> Logits:
-    """By a classifier that some of the windows train: on their pixels `inside`, against those round them and `unknown`."""
+    """By a classifier of the pixels `inside` some windows, against those round them that are not `unknown`."""
     features = {view: plate.features(view, window).half() for view, window in windows.items()}
     known = {view: inside[view] | unknown[view] for view in inside}
     outside = [maximum_filter(mask, 2 * NEAR + 1) & ~mask & _recorded(windows[view]) for view, mask in known.items()]
@@ -107,11 +107,11 @@ def refined(plate: CleanPlate, windows: Mapping[int, Window], answers: Logits, b
     sure = {view: masks[view] & (own > SURE * usuals[view]) for view, own in answers.items()}
     for view, window in windows.items():
         plate.leave_out(view, window.paste(sure[view] - 0.5))
-    found = _classified(plate, windows, sure, masks)
+    within = {view: binary_erosion(mask, iterations=SLACK) for view, mask in expected.items()}
+    found = _classified(plate, windows, sure, {view: masks[view] | within[view] for view in masks})
     for view, own in answers.items():
         usual = usuals[view]
         evidence = found[view].clip(-min(OVERRULED * usual, MOST_EVIDENCE), MOST_EVIDENCE)
-        within = binary_erosion(expected[view], iterations=SLACK)
-        prior = np.where(within, IN_SOLID + own.clip(min=-MOST_DOUBT), own - MOST_EVIDENCE * ~possible[view])
+        prior = np.where(within[view], IN_SOLID + own.clip(min=-MOST_DOUBT), own - MOST_EVIDENCE * ~possible[view])
         found[view] = np.where(_recorded(windows[view]), prior + evidence, -1)
     return found

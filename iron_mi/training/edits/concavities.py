@@ -59,20 +59,22 @@ THINNEST_WALL = 0.015
 """What a move, with its momentum, must leave of a wall: one cell. A hole would not close again."""
 
 
-def in_concavity(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Where every tangent line meets the object again, so that no silhouette can show the surface."""
-    outwards = rays(points, normals)
-    origin, frame, blocked = outwards.o, mi.Frame3f(outwards.d), mi.Bool(True)
+def enclosure(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The share of the tangent lines that meet the object again. If all do, no silhouette can show the surface."""
+    outwards = rays(points + CLEARANCE * normals, normals)
+    origin, frame, blocked = outwards.o, mi.Frame3f(outwards.d), mi.UInt32(0)
     for angle in np.linspace(0, np.pi, TANGENTS, endpoint=False).tolist():
         tangent = frame.to_world(mi.Vector3f(dr.cos(angle), dr.sin(angle), 0))
-        ahead = scene.ray_test(mi.Ray3f(origin, tangent), False, blocked)
-        blocked &= ahead | scene.ray_test(mi.Ray3f(origin, -tangent), False, blocked & ~ahead)
-    return np.array(blocked)
+        ahead = scene.ray_test(mi.Ray3f(origin, tangent))
+        blocked += mi.UInt32(ahead | scene.ray_test(mi.Ray3f(origin, -tangent), False, ~ahead))
+    return np.array(blocked) / TANGENTS
 
 
-def unconstrained(scene: mi.Scene, vertices: np.ndarray, normals: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Which vertices lie in a concavity, and far from all N×3 `known` points."""
-    free = in_concavity(scene, vertices + CLEARANCE * normals, normals)
+def unconstrained(
+    scene: mi.Scene, vertices: np.ndarray, normals: np.ndarray, known: np.ndarray, enclosed: float = 1.0
+) -> np.ndarray:
+    """Which vertices are at least so `enclosed`, and lie far from all N×3 `known` points."""
+    free = enclosure(scene, vertices, normals) >= enclosed
     free[free] = np.isinf(KDTree(known).query(vertices[free], distance_upper_bound=POINT_REACH)[0])
     return free
 

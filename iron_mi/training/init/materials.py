@@ -232,7 +232,7 @@ def _flash_costs(misfits: Tensor, sizes: Tensor, brightest: Tensor) -> Tensor:
 
 
 def _smooth_points(mesh: Proxy) -> tuple[np.ndarray, np.ndarray]:
-    """With their normals. A bump that faces the flash shows no highlight, and would make a metal's curve a matte one."""
+    """With their normals. A false bump that faces the flash shows no highlight, and would make a metal seem matte."""
     around = mesh.smoothed(mesh.normals, SMOOTH_RINGS)
     kept = (around * mesh.normals).sum(1) > SMOOTH_COSINE * np.linalg.norm(around, axis=1)
     return mesh.vertices[kept], mesh.normals[kept]
@@ -260,7 +260,7 @@ def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     curves = _curves(seen, colours, light, group, epsilon)
 
     candidates = [(alpha, 0, matte) for alpha in ALPHAS for matte in MATTES]
-    if problem.model.config.metals and (problem.rig.fired.any() or problem.support is not None):  # to tell a metal by
+    if problem.model.config.metals and problem.rig.fired.any():  # only the flash tells a metal
         candidates += [(alpha, 1, MATTES[0]) for alpha in ALPHAS if alpha <= ROUGHEST_METAL]
     table = colours.new_tensor(candidates).T
     bright = colours.mean(0).quantile(BRIGHT_QUANTILE)
