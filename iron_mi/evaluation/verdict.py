@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+import mitsuba as mi
 import numpy as np
 import torch
 
@@ -79,11 +80,10 @@ def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
     stage.anchors.measure()
     seen = np.isfinite(errors)
     matched = np.vstack([stage.anchors.points, stage.problem.points.T.cpu().numpy()])  # the second has a lining's
-    surface = stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), matched
-    lid = _darker_than_paint(stage.problem.model, points) & unconstrained(*surface, LID_ENCLOSURE)
+    lid = over_dark_opening(stage.problem.model, stage.scene.mitsuba, points, normals, matched)
     if lid[seen].sum() > LID_SHARE * seen.sum():
         return True
-    free = unconstrained(*surface)
+    free = unconstrained(stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), matched)
     inside, rest = errors[seen & free], errors[seen & ~free]
     if len(inside) <= UNRESOLVED_SHARE * seen.sum() or not len(rest):
         return False
@@ -92,10 +92,13 @@ def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
 
 
 @torch.no_grad()
-def _darker_than_paint(model: Model, points: torch.Tensor) -> np.ndarray:
-    """A glossy black has no diffuse albedo either, but a highlight."""
+def over_dark_opening(
+    model: Model, scene: mi.Scene, points: torch.Tensor, normals: torch.Tensor, matched: np.ndarray
+) -> np.ndarray:
+    """Which of 3×N points lie in a saddle and are darker than any paint. Black gloss is too, but has a highlight."""
     materials = model.materials_at(points)
-    return ((materials.diffuse.amax(0) < LID_ALBEDO) & (materials.alpha[0] > LID_ALPHA)).cpu().numpy()
+    dark = ((materials.diffuse.amax(0) < LID_ALBEDO) & (materials.alpha[0] > LID_ALPHA)).cpu().numpy()
+    return dark & unconstrained(scene, points.T.cpu().numpy(), normals.T.cpu().numpy(), matched, LID_ENCLOSURE)
 
 
 def share_at_bounds(scene: TrainingScene) -> float:

@@ -117,7 +117,6 @@ def segment_views(
     tight = {view: crop_of(view, body.points, ZOOM) for view in views}
     for _ in range(VOTING_ROUNDS):
         logits = refined(plate, tight, {view: _answer(tight[view], body) for view in views[:VOTERS]}, body)
-        masks = {view: own > 0 for view, own in logits.items()}
-        body = voted(tight, masks, Sphere.round(body.points).grown(REGION), floor, DISSENT) or body
+        body = voted(tight, logits, Sphere.round(body.points).grown(REGION), floor, DISSENT) or body
     logits = refined(plate, tight, {view: _answer(crop, body) for view, crop in tight.items()}, body)
     return {view: crop.paste(logits[view]) for view, crop in tight.items()}

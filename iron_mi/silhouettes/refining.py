@@ -16,7 +16,7 @@ from iron_mi.capture.model import Camera, Plane
 from iron_mi.silhouettes.classifier import PixelClassifier
 from iron_mi.silhouettes.crops import BLUR, FINE_SIDE, Window
 from iron_mi.silhouettes.plate import CleanPlate
-from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
+from iron_mi.silhouettes.voxels import SURE_LOGIT, Body, Sphere, Voxels
 
 CELLS = 128
 NEAR = 24
@@ -28,6 +28,8 @@ GROWTH, GROWTH_DISSENT = 1.8, 0.2
 """Parts are looked for within so many radii of the solid, and this share of the views may vote against them."""
 VOTES = (-2, 0, 2), (0, 0.65, 1)
 """A view's vote at these logits. Some may be unsure, but not all."""
+LIKELY = -0.5
+"""The logit from which a pixel of the grown solid is an example of the object."""
 MOST_EVIDENCE = 3.0
 """As a logit: what one pixel's colours, or a place outside the solid, can count for."""
 USUAL, SURE = 0.75, 0.5
@@ -60,14 +62,19 @@ def _footprints(windows: Mapping[int, Window], body: Body) -> Masks:
 
 
 def voted(
-    windows: Mapping[int, Window], masks: Masks, region: Sphere, floor: Plane | None, dissent: float
+    windows: Mapping[int, Window],
+    logits: Logits,
+    region: Sphere,
+    floor: Plane | None,
+    dissent: float,
+    soft: bool = False,
 ) -> Body | None:
     """The solid of refined masks."""
-    recorded = [_recorded(windows[view]) for view in masks]
-    voxels = Voxels([_fine(windows[view]) for view in masks], recorded, region, floor, CELLS)
-    # A thin part need not pass through a voxel's middle.
-    body = voxels.vote([maximum_filter(mask, 3) for mask in masks.values()], dissent)
-    return body and body.without_skirt(floor)
+    recorded = [_recorded(windows[view]) for view in logits]
+    voxels = Voxels([_fine(windows[view]) for view in logits], recorded, region, floor, CELLS)
+    widened = [maximum_filter(own, 3) for own in logits.values()]  # a thin part need not pass through a voxel's middle
+    masks = [np.interp(own, *VOTES).astype(np.float32) if soft else own > 0 for own in widened]
+    return voxels.vote(masks, dissent, [own > SURE_LOGIT for own in widened])
 
 
 def _classified(plate: CleanPlate, windows: Mapping[int, Window], inside: Masks, unknown: Masks) -> Logits:
@@ -87,12 +94,10 @@ def grown(plate: CleanPlate, windows: Mapping[int, Window], masks: Masks, body: 
     cores = {view: binary_erosion(mask, iterations=2 * SLACK) for view, mask in unknown.items()}
     for _ in range(GROWTH_ROUNDS):
         logits = _classified(plate, windows, inside, unknown)
-        votes = {
-            view: np.maximum(np.interp(own, *VOTES).astype(np.float32), cores[view]) for view, own in logits.items()
-        }
-        body = voted(windows, votes, region, floor, GROWTH_DISSENT) or body
+        logits = {view: np.where(cores[view], MOST_EVIDENCE, own) for view, own in logits.items()}
+        body = voted(windows, logits, region, floor, GROWTH_DISSENT, soft=True) or body
         plate.leave_out_solid(body)
-        inside = unknown = {view: mask & (votes[view] > 0.5) for view, mask in _footprints(windows, body).items()}
+        inside = unknown = {view: mask & (logits[view] > LIKELY) for view, mask in _footprints(windows, body).items()}
     return body
 
 
@@ -110,8 +115,7 @@ def refined(plate: CleanPlate, windows: Mapping[int, Window], answers: Logits, b
     within = {view: binary_erosion(mask, iterations=SLACK) for view, mask in expected.items()}
     found = _classified(plate, windows, sure, {view: masks[view] | within[view] for view in masks})
     for view, own in answers.items():
-        usual = usuals[view]
-        evidence = found[view].clip(-min(OVERRULED * usual, MOST_EVIDENCE), MOST_EVIDENCE)
+        evidence = found[view].clip(-min(OVERRULED * usuals[view], MOST_EVIDENCE), MOST_EVIDENCE)
         prior = np.where(within[view], IN_SOLID + own.clip(min=-MOST_DOUBT), own - MOST_EVIDENCE * ~possible[view])
         found[view] = np.where(_recorded(windows[view]), prior + evidence, -1)
     return found

@@ -17,7 +17,7 @@ from iron_mi.capture.geometry import farthest_first, pixel_index, project
 from iron_mi.capture.model import Plane
 from iron_mi.capture.setting.table import THICKNESS
 from iron_mi.silhouettes.crops import MASK_SIDE, Candidates, Crop, box_round
-from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
+from iron_mi.silhouettes.voxels import SURE_LOGIT, Body, Sphere, Voxels
 
 CELLS, DISSENT = 48, 0.26
 """Of the lattice for the solids, and the share of the masks that may miss a part of one."""
@@ -151,6 +151,7 @@ def find_object(
         for body in filter(None, (search.solid(chosen.logits, level) for level in GROWTH_LOGITS)):
             search.offer([crop.ask_about(body, GROWTH_MARGIN) for crop in crops])
         chosen, grown = search.chosen(), chosen
-    if chosen is None or (solid := search.solid(chosen.logits)) is None:
+    if chosen is None:
         return None
-    return solid.without_skirt(floor), chosen.logits
+    solid = voxels.vote(list(chosen.logits > 0), DISSENT, list(chosen.logits > SURE_LOGIT))
+    return solid and (solid, chosen.logits)

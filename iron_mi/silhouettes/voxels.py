@@ -15,8 +15,8 @@ from iron_mi.capture.model import Camera, Plane
 
 MIN_SEEING = 0.4
 """The share of the views that must see a voxel."""
-SKIRT = 0.15
-"""Of a solid's height, the part that may be a skirt."""
+SKIRT, SURE_LOGIT = 0.15, 1.5
+"""Of a solid's height, the part that may be a skirt; and the logit from which a mask is sure of a pixel."""
 
 
 class Sphere(NamedTuple):
@@ -53,15 +53,6 @@ class Body(NamedTuple):
         """The pixels that it covers."""
         return _splat(camera, pixel_index(camera, self.points), _span(camera, self.points[0], self.spacing))
 
-    def without_skirt(self, floor: Plane | None) -> Body:
-        """Masks that leak onto the support agree there, as they would on a part. So what is low must lie under more."""
-        if floor is None:
-            return self
-        heights = self.points @ floor.normal - floor.height
-        flat, kept = self.points - np.outer(heights, floor.normal), heights >= SKIRT * heights.max()
-        kept[~kept] = KDTree(flat[kept]).query(flat[~kept])[0] < 1.5 * self.spacing
-        return self._replace(points=self.points[kept])
-
 
 class Voxels:
     def __init__(
@@ -71,7 +62,7 @@ class Voxels:
 
         `recorded` marks the pixels of each picture that show anything.
         """
-        self.cameras = cameras
+        self.cameras, self.floor = cameras, floor
         self.cells, self.centre, self.spacing = cells, region.centre, 2 * region.radius / cells
         offsets = (np.indices([cells] * 3).reshape(3, -1).T + 0.5) * self.spacing - region.radius
         kept = np.linalg.norm(offsets, axis=1) < region.radius
@@ -89,14 +80,35 @@ class Voxels:
         reaches = (int(_span(camera, self.centre, self.spacing) / 2 + 1) for camera in self.cameras)
         return [maximum_filter(mask, 2 * reach + 1) for mask, reach in zip(masks, reaches, strict=True)]
 
-    def vote(self, masks: Sequence[np.ndarray], dissent: float) -> Body | None:
-        """The largest piece that at most the share `dissent` of the masks that see it miss. A mask may be soft."""
+    def _held(self, masks: Sequence[np.ndarray], dissent: float) -> np.ndarray:
         missed = np.zeros(len(self.index), np.float32)
         for mask, pixels in zip(masks, self.pixels, strict=True):
             missed += np.append(np.float32(1) - mask, np.float32(0))[pixels]
-        if not (solid := missed <= dissent * self.seen).any():
+        return missed <= dissent * self.seen
+
+    def _skirt(self, solid: np.ndarray) -> np.ndarray:
+        """Its low voxels that lie under no others."""
+        skirt = np.zeros_like(solid)
+        if self.floor is not None:
+            heights = self.points[solid] @ self.floor.normal - self.floor.height
+            flat, low = self.points[solid] - np.outer(heights, self.floor.normal), heights < SKIRT * heights.max()
+            low[low] = KDTree(flat[~low]).query(flat[low])[0] > 1.5 * self.spacing
+            skirt[solid] = low
+        return skirt
+
+    def vote(
+        self, masks: Sequence[np.ndarray], dissent: float, sure: Sequence[np.ndarray] | None = None
+    ) -> Body | None:
+        """The largest piece that at most the share `dissent` of the masks that see it miss. A mask may be soft.
+
+        Masks that leak onto the support agree there, as on a flat foot. So a skirt needs the votes of `sure` ones.
+        """
+        if not (solid := self._held(masks, dissent)).any():
             return None
         volume = np.zeros([self.cells] * 3, bool)
         volume.flat[self.index[solid]] = True
-        pieces = label(volume, np.ones((3, 3, 3)))[0].flat[self.index[solid]]
-        return Body(self.points[solid][pieces == np.bincount(pieces).argmax()], self.spacing)
+        pieces = label(volume, np.ones((3, 3, 3)))[0].flat[self.index]
+        solid = pieces == np.bincount(pieces[solid]).argmax()
+        if sure is not None:
+            solid &= ~self._skirt(solid) | self._held(sure, dissent)
+        return Body(self.points[solid], self.spacing)

@@ -43,6 +43,15 @@ def test_simplifying_keeps_a_thin_walled_tube_closed_far_from_the_origin():
     assert len(fewer[1]) < 6000
 
 
+def test_faces_that_cannot_be_spared_get_a_warning(export_ball, tmp_path, monkeypatch):
+    news = []
+    export_ball(tmp_path / "few.stl", faces=100, report=lambda *item: news.append(item[0]))
+    assert not any("Warning" in item for item in news)
+    monkeypatch.setattr("iron_mi.asset.low_poly.simplify", lambda vertices, faces, _: (vertices, faces))
+    export_ball(tmp_path / "many.stl", faces=100, report=lambda *item: news.append(item[0]))
+    assert any("Warning: The mesh keeps" in item for item in news)
+
+
 def test_a_spiral_gets_charts_that_neither_overlap_nor_mirror(variant):
     angle, radius = np.meshgrid(np.linspace(0, 6 * np.pi, 200), np.linspace(0.5, 1, 10), indexing="ij")
     points = np.stack([radius * np.cos(angle), radius * np.sin(angle), 0.04 * angle], -1).reshape(-1, 3)

@@ -31,16 +31,18 @@ from iron_mi.silhouettes.segmenter import Segmenter
 from iron_mi.training.data.pixels import COVERED, OUTSIDE
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
+from iron_mi.training.scene.observations import mirrored, observe
+from iron_mi.training.trainer import Trainer
 
 CRATE = [0.62, -0.27, 0.1]
 LAMP = np.array([0.6, 0.64, 0.48])
 OPTIONS = iron_mi.CaptureOptions()
 
 
-def on_a_table(folder, unlit=(), crate=False):
+def on_a_table(folder, unlit=(), crate=False, ball=None):
     """A patterned ball of radius 0.4 on the plane y = −0.4, in a grey room, through a lens that vignettes.
 
-    If some photographs are `unlit` by the flash, a lamp shines on all.
+    If some photographs are `unlit` by the flash, a lamp shines on all. `ball` is another BSDF for it.
     """
     rng = np.random.default_rng(0)
 
@@ -55,7 +57,7 @@ def on_a_table(folder, unlit=(), crate=False):
     beside = mi.ScalarTransform4f().translate(CRATE).scale(0.13)
     scene = mi.load_dict({
         "type": "scene", "integrator": {"type": "path", "max_depth": 3}, "room": {"type": "constant", "radiance": 0.03},
-        "ball": {"type": "sphere", "radius": 0.4, "bsdf": pattern([0.1, 0.2, 0.5])},
+        "ball": {"type": "sphere", "radius": 0.4, "bsdf": ball or pattern([0.1, 0.2, 0.5])},
         "table": {"type": "rectangle", "to_world": table, "bsdf": pattern([0.35, 0.25, 0.15])},
         "flash": {"type": "point", "intensity": 10.0, "position": [0, 3, 0]},
         **({"lamp": {"type": "directional", "direction": (-LAMP).tolist(), "irradiance": 1.5}} if unlit else {}),
@@ -194,6 +196,26 @@ def test_the_room_and_each_photographs_flash_are_found(variant, shrink, answers,
     assert hue.max() < 1.25 * hue.min()  # the ball is five times as blue as it is red
     assert metrics["verdict"] == "good" and metrics["holdout_psnr_object"] > 25
     assert mi.Bitmap(str(tmp_path / "run/asset/room.exr")).width() == 256
+
+
+def test_a_mirror_shows_the_table_as_it_was_photographed_whatever_the_flash(variant, answers, tmp_path):
+    mirror = {"type": "roughconductor", "distribution": "ggx", "alpha": 0.05}
+    capture, photographs, views = read(on_a_table(tmp_path / "table", ball=mirror))
+    answers.append(dict(enumerate(map(ball_mask, photographs.cameras))))
+    silhouettes = find.find_silhouettes(capture, photographs, views, OPTIONS, tmp_path / "masks", silent)
+    scene = Trainer(prepare(capture, photographs, silhouettes, views, PRESETS["draft"]), PRESETS["draft"]).scene
+    scene.update_proxy()
+    angles = torch.linspace(0, 6.2, 300, device=scene.problem.model.device)
+    normals = torch.stack([0.95 * angles.cos(), 0 * angles - 0.31, 0.95 * angles.sin()])
+    points = (0.4 * normals - normals.new_tensor(capture.centre)[:, None]) / capture.radius
+    seen = observe(scene, points, normals)
+    chosen = seen.radiance[0].isfinite() & (seen.degrees > 30)
+    for _ in range(2):
+        scene.problem.model.lighting.log_albedo_scale.data += 1
+        scene.refresh()
+        found = mirrored(scene, points, normals)[1]
+        # The ball mirrors its own shadow too, which the photographs hide.
+        assert found[:, chosen].mean(1).tolist() == pytest.approx(seen.radiance[:, chosen].mean(1).tolist(), rel=0.25)
 
 
 def test_a_click_chooses_the_smaller_of_two_things(variant, few_views, tmp_path):

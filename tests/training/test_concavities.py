@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import drjit as dr
 import mitsuba as mi
 import numpy as np
@@ -6,6 +8,7 @@ import torch
 from scipy.spatial import Delaunay
 
 from iron_mi.backend import torch_device
+from iron_mi.evaluation.verdict import over_dark_opening
 from iron_mi.fields.config import FieldConfig
 from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
@@ -14,14 +17,25 @@ from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.handles import shape_dict
-from iron_mi.training.edits.concavities import Concavities, in_concavity, integrate
+from iron_mi.training.edits.concavities import Concavities, enclosure, integrate
 from iron_mi.training.init.shape import fit_to_lattice
 
 
 def test_only_a_surface_that_no_silhouette_shows_is_a_concavity(variant):
     scene = mi.load_dict({"type": "scene", "ball": {"type": "sphere"}})
     inside_and_outside, normals = np.array([[0.9, 0, 0], [1.1, 0, 0]]), np.array([[-1, 0, 0], [1, 0, 0]])
-    assert in_concavity(scene, inside_and_outside, normals).tolist() == [True, False]
+    assert enclosure(scene, inside_and_outside, normals).tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(("albedo", "alpha", "is_lid"), [(0.002, 0.8, True), (0.002, 0.1, False), (0.02, 0.8, False)])
+def test_only_a_saddle_that_is_darker_than_paint_covers_an_opening(variant, albedo, alpha, is_lid):
+    rails = {
+        f"rail{x > 0}": {"type": "cylinder", "p0": [x, -0.3, 0], "p1": [x, 0.3, 0], "radius": 0.1} for x in (-0.3, 0.3)
+    }
+    points, normals = torch.tensor([[0.0, 0], [0, 0], [0, 0.5]]), torch.tensor([[0.0, 0], [0, 0], [1, 1]])
+    materials = SimpleNamespace(diffuse=torch.full((3, 2), albedo), alpha=torch.full((1, 2), alpha))
+    model, scene = SimpleNamespace(materials_at=lambda _: materials), mi.load_dict({"type": "scene", **rails})
+    assert over_dark_opening(model, scene, points, normals, np.zeros((0, 3))).tolist() == [is_lid, False]
 
 
 def test_slopes_integrate_to_their_heights():

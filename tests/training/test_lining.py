@@ -82,6 +82,11 @@ def test_noise_is_no_lining_and_a_closed_object_has_none(variant):
     assert not lining(hull, 0.1)[0].numel()
 
 
+def test_a_wall_that_no_photograph_shows_has_no_lining(variant, monkeypatch):
+    monkeypatch.setattr("iron_mi.training.stereo.lining.MIN_SIGHTINGS", 13)  # of 24 views, at most half face a wall
+    assert lining(dented, 0.012)[0].shape[1] < MIN_LINES
+
+
 def test_views_from_the_far_side_do_not_confirm_a_match():
     alike = torch.block_diag(torch.ones(3, 3), torch.ones(1, 1)) > 0
     assert _consistent(torch.full((3, 4), 0.5), torch.arange(4), alike, 3).tolist() == [True, True, True, False]

@@ -2,17 +2,24 @@
 
 import drjit as dr
 import mitsuba as mi
+import numpy as np
 import pytest
 import torch
 
+from iron_mi.backend import torch_device
+from iron_mi.capture.model import View
+from iron_mi.fields.lighting import Lighting
 from iron_mi.fields.materials import albedo_of
 from iron_mi.integrators.rendered import ShadedPoints
+from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
+from iron_mi.rendering import turntable
 from iron_mi.training.init.materials import _flash_costs
 from iron_mi.training.losses import material as regularisers
 from iron_mi.training.losses.pairs import Pairs
-from iron_mi.training.scene.response import USUAL_TONE, unusual_tone
+from iron_mi.training.scene.response import USUAL_TONE, CameraResponse, unusual_tone
+from iron_mi.training.scene.rig import Rig
 from iron_mi.training.stages.probes import share_of
 
 
@@ -67,3 +74,14 @@ def test_a_cameras_shoulder_is_free_but_its_contrast_is_not():
     shoulder = torch.tensor([0.02, -0.38, 0.03])  # as fitted to the photographs of a skull, without a prior
     contrast = usual + torch.tensor([(shoulder - usual).norm(), 0, 0])
     assert unusual_tone(usual) == 0 < 10 * unusual_tone(shoulder) < unusual_tone(contrast)
+
+
+def test_the_cameras_response_is_undone_with_its_tone_curve(variant):
+    camera = turntable(np.zeros(3), 1, np.array([0, 1, 0]), 1, 64)[0]
+    lighting, rig = Lighting().to(torch_device()), Rig([camera], [View("", camera)], np.zeros(3), 1).to(torch_device())
+    lighting.response.data.copy_(torch.tensor(USUAL_TONE))
+    response = CameraResponse(lighting, rig, Memory(), toned=True)
+    response.leaf.refresh()
+    radiance, place = mi.Color3f(0.01, 0.1, 0.7), (mi.UInt32(0), mi.Point2i(5, 9))
+    colour = response(radiance, *place, mi.Bool(True))
+    assert colour.x[0] < 0.008 and dr.allclose(response.radiance(colour, *place), radiance, rtol=2e-3)
