@@ -99,7 +99,7 @@ def test_a_flat_foot_stays_whole_only_if_the_masks_are_sure_of_it():
 
 
 def test_silhouettes_show_that_half_of_the_cameras_are_turned_round():
-    solid = Body(np.vstack([CUBE.points + [0.2, 0, 0], ROD.points]), 0.01)
+    solid = Body(np.vstack([np.add(CUBE.points, [0.2, 0, 0]), ROD.points]), 0.01)
     masks = [solid.footprint(shot) for shot in CAMERAS]
     silhouettes = Silhouettes("masks", lambda view: Silhouette(masks[view].astype(np.float32), masks[view]))
     turned = [replace(shot, camera_to_world=np.diag([-1, -1, 1, 1]) @ shot.camera_to_world) for shot in CAMERAS]
