@@ -41,8 +41,9 @@ SLACK = 3
 IN_SOLID, MOST_DOUBT = 0.5, 2.0
 """Within the solid: the logit that is added, and how far below zero the model's counts."""
 
-Logits = Masks = dict[int, np.ndarray]
+Logits = dict[int, np.ndarray]
 """By view, over its window."""
+Masks = dict[int, np.ndarray]
 
 
 def _fine(window: Window) -> Camera:
