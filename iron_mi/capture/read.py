@@ -33,7 +33,7 @@ def read_capture(
     path: Inputs,
     options: CaptureOptions = CaptureOptions(),  # noqa: B008
     *,
-    workspace: Path | None = None,
+    workspace: Path | str | None = None,
     need_photographs: bool = True,
     log: Callable[[str], None] | None = None,
     progress: Callable[[str, float], None] | None = None,
@@ -45,7 +45,7 @@ def read_capture(
     done. Without `need_photographs`, cameras that have no photograph are kept, and no pixels are read.
     """
     paths = as_paths(path)
-    source = paths[0]
+    source, workspace = paths[0], None if workspace is None else Path(workspace)
     for folder in (options.images, options.masks):
         if folder is not None and not folder.is_dir():
             raise InputError(folder, "is not a folder", "Check the path given to --images or --masks.")

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 from PIL import Image
-from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, maximum_filter
+from scipy.ndimage import binary_dilation, binary_erosion, gaussian_filter, maximum_filter, minimum_filter
 
 from iron_mi.capture.model import Camera, Plane
 from iron_mi.silhouettes.classifier import PixelClassifier
@@ -36,6 +36,8 @@ USUAL, SURE = 0.75, 0.5
 """The quantile of a mask's logits that counts as usual, and the share of that which a pixel needs to be an example."""
 OVERRULED = 0.65
 """Of the model's usual logit, the most that colours can take away. A label of the table's colour is then no hole."""
+SLIVER = 5
+"""In pixels of a refined mask: nothing narrower is taken from the model's. A glossy rim mirrors the surroundings."""
 SLACK = 3
 """In pixels of a refined mask, how far the solid's edge may be off."""
 IN_SOLID, MOST_DOUBT = 0.5, 2.0
@@ -118,5 +120,8 @@ def refined(plate: CleanPlate, windows: Mapping[int, Window], answers: Logits, b
     for view, own in answers.items():
         evidence = found[view].clip(-min(OVERRULED * usuals[view], MOST_EVIDENCE), MOST_EVIDENCE)
         prior = np.where(within[view], IN_SOLID + own.clip(min=-MOST_DOUBT), own - MOST_EVIDENCE * ~possible[view])
-        found[view] = np.where(_recorded(windows[view]), prior + evidence, -1)
+        total = prior + evidence
+        taken = (own > 0) & (total <= 0)
+        total = np.where(taken & ~maximum_filter(minimum_filter(taken, SLIVER), SLIVER), own, total)
+        found[view] = np.where(_recorded(windows[view]), total, -1)
     return found

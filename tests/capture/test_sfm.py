@@ -30,7 +30,7 @@ def test_a_solution_is_reused_until_a_photograph_changes(studio, tmp_path, monke
     for _ in range(2):
         studio.assert_same_cameras(read_capture(studio.folder, workspace=tmp_path / "run"))
     shutil.copy(studio.folder / "images" / "0.png", studio.folder / "images" / "new.png")
-    capture = read_capture(studio.folder, workspace=tmp_path / "run")
+    capture = read_capture(studio.folder, workspace=str(tmp_path / "run"))
     assert calls == [8, 9]
     assert [entry.name for entry in capture.skipped] == ["new.png"]
 

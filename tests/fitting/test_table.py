@@ -29,6 +29,7 @@ from iron_mi.silhouettes import find, prompting
 from iron_mi.silhouettes.folder import kept_masks
 from iron_mi.silhouettes.segmenter import Segmenter
 from iron_mi.training.data.pixels import COVERED, OUTSIDE
+from iron_mi.training.edits.stereo_carving import inside_colour
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
 from iron_mi.training.scene.observations import mirrored, observe
@@ -127,6 +128,21 @@ def read(folder):
     return capture, load_photographs(capture), list(range(len(capture.views)))
 
 
+@pytest.fixture
+def first_scene(variant, answers, tmp_path):
+    """A capture of a ball, and its scene before any step."""
+
+    def prepared(folder):
+        capture, photographs, views = read(folder)
+        answers.append(dict(enumerate(map(ball_mask, photographs.cameras))))
+        silhouettes = find.find_silhouettes(capture, photographs, views, OPTIONS, tmp_path / "masks", silent)
+        scene = Trainer(prepare(capture, photographs, silhouettes, views, PRESETS["draft"]), PRESETS["draft"]).scene
+        scene.update_proxy()
+        return capture, scene
+
+    return prepared
+
+
 def assert_is_the_ball(result, run):
     vertices, metrics = (
         trimesh.load_mesh(run / "asset/mesh.obj").vertices,
@@ -198,13 +214,9 @@ def test_the_room_and_each_photographs_flash_are_found(variant, shrink, answers,
     assert mi.Bitmap(str(tmp_path / "run/asset/room.exr")).width() == 256
 
 
-def test_a_mirror_shows_the_table_as_it_was_photographed_whatever_the_flash(variant, answers, tmp_path):
+def test_a_mirror_shows_the_table_as_it_was_photographed_whatever_the_flash(first_scene, tmp_path):
     mirror = {"type": "roughconductor", "distribution": "ggx", "alpha": 0.05}
-    capture, photographs, views = read(on_a_table(tmp_path / "table", ball=mirror))
-    answers.append(dict(enumerate(map(ball_mask, photographs.cameras))))
-    silhouettes = find.find_silhouettes(capture, photographs, views, OPTIONS, tmp_path / "masks", silent)
-    scene = Trainer(prepare(capture, photographs, silhouettes, views, PRESETS["draft"]), PRESETS["draft"]).scene
-    scene.update_proxy()
+    capture, scene = first_scene(on_a_table(tmp_path / "table", ball=mirror))
     angles = torch.linspace(0, 6.2, 300, device=scene.problem.model.device)
     normals = torch.stack([0.95 * angles.cos(), 0 * angles - 0.31, 0.95 * angles.sin()])
     points = (0.4 * normals - normals.new_tensor(capture.centre)[:, None]) / capture.radius
@@ -216,6 +228,15 @@ def test_a_mirror_shows_the_table_as_it_was_photographed_whatever_the_flash(vari
         found = mirrored(scene, points, normals)[1]
         # The ball mirrors its own shadow too, which the photographs hide.
         assert found[:, chosen].mean(1).tolist() == pytest.approx(seen.radiance[:, chosen].mean(1).tolist(), rel=0.25)
+
+
+def test_the_colour_of_what_lies_deep_in_the_hull_is_read_off_the_photographs(first_scene, table):
+    capture, scene = first_scene(table)
+    scene.problem.model.lighting.log_power.data.fill_(np.log(10 / capture.radius**2))
+    hull = scene.problem.evidence.hull
+    # The ball's blue is 0.5, and the room and the table add up to a quarter.
+    assert 0.45 < inside_colour(scene, hull._replace(values=hull.values - 0.1)) < 0.65
+    assert inside_colour(scene, hull) == 0
 
 
 def test_a_click_chooses_the_smaller_of_two_things(variant, few_views, tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,12 +16,14 @@ from torch.nn.functional import normalize
 from iron_mi.fields.lattice import Lattice, in_chunks, value_at
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.edits.base import ShapeEdit
+from iron_mi.training.edits.concavities import DARKEST
 from iron_mi.training.edits.csg import fine_level, make_empty
 from iron_mi.training.scene.levels import place_of
+from iron_mi.training.scene.observations import observe
 from iron_mi.training.scene.problem import Problem
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
-from iron_mi.training.stereo.lining import sweep_lining
+from iron_mi.training.stereo.lining import DEEP, sweep_lining
 from iron_mi.training.stereo.matching import NEIGHBOURS, Stereo
 from iron_mi.training.stereo.sightlines import Sightlines, density, merged, near
 
@@ -38,6 +41,7 @@ PASSES, MIN_OPENED, SETTLED_DENSITY = 4, 300, 0.15
 """Stereo runs again on what it has opened, if that is this many nodes, but not where points lie this densely."""
 MIN_LINES, MIN_UNPLACED = 2000, 0.2
 """So many of a lining's lines, and this share, must enter where nothing has matched. A real one has thousands."""
+INNER_POINTS = 2000
 
 
 @dataclass
@@ -68,6 +72,8 @@ class StereoCarving(ShapeEdit):
             budget //= 2
         if stereo is not None and (hull := problem.evidence.hull) is not None and free.points.shape[1] >= MIN_OPENED:
             scene.update_proxy()
+            if inside_colour(scene, hull) > DARKEST:  # matches and shading place that, and a lining would pierce it
+                return True
             ends, entries = sweep_lining(Proxy(scene.mitsuba), stereo.textured, hull, problem.footprint)
             unplaced = ~near(matched.points, SETTLED_DENSITY)(entries)
             if unplaced.sum() >= max(MIN_LINES, MIN_UNPLACED * len(unplaced)):
@@ -75,6 +81,17 @@ class StereoCarving(ShapeEdit):
                 nodes = _carve(problem, sdf, lines, nodes)[0]
                 free.add(make_empty(sdf, between_walls(nodes, lines, hull)))
         return True
+
+
+def inside_colour(scene: TrainingScene, hull: Lattice) -> float:
+    """The median off-specular colour that the photographs show deep within the hull, in its brightest channel."""
+    points, normals = (hull.values.new_tensor(part.T) for part in scene.shape.arrays()[:2])
+    inner = (value_at(hull.values, points) < -DEEP).nonzero().flatten()
+    if not len(inner := inner[:: len(inner) // INNER_POINTS + 1]):
+        return 0.0
+    scene.refresh()
+    seen = observe(scene, points[:, inner], normals[:, inner])
+    return float((math.pi * seen.radiance.amax(0) / seen.flash).nanmedian() / scene.problem.model.lighting.intensity)
 
 
 def _carve(problem: Problem, sdf: GridSDF, lines: Sightlines, earlier: Tensor | None) -> tuple[Tensor, Tensor]:
