@@ -102,10 +102,14 @@ time.sleep(60)
 
 def test_a_camera_whose_patches_are_not_found_again_is_dropped(needs_pycolmap):
     script = """
-import numpy as np
-from iron_mi.capture.colmap.refining import unconfirmed
-shared, among_three = np.arange(200), np.arange(200, 260)
-found = dict.fromkeys(range(5, 12), shared) | dict.fromkeys((1, 2, 3), among_three) | {4: shared[:20], 12: shared[:5]}
-print(sorted(unconfirmed({key: (which, None) for key, which in found.items()})))
+import pycolmap
+from iron_mi.capture.colmap.refining import _drop_unconfirmed
+options = pycolmap.SyntheticDatasetOptions(num_rigs=1, num_frames_per_rig=6, num_points3D=200)
+model = pycolmap.synthesize_dataset(options)
+for key, kept in (1, 5), (2, 20):
+    for index in model.image(key).get_observation_point2D_idxs()[kept:]:
+        model.delete_observation(key, index)
+_drop_unconfirmed(model)
+print(sorted(model.reg_image_ids()))
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[1, 2, 3, 12]"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[2, 3, 4, 5, 6]"

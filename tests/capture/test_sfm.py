@@ -1,4 +1,7 @@
+import json
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -69,7 +72,7 @@ def test_a_turntable_before_a_busy_backdrop_is_solved(tmp_path):
     turns = Rotation.from_matrix([view.camera.camera_to_world[:3, :3] for view in capture.views])
     np.testing.assert_allclose(np.degrees((turns[1:] * turns[:-1].inv()).as_rotvec()), [[0, 12, 0]] * 9, atol=0.3)
     assert not any(view.lens for view in capture.views)
-    assert fractions[-1] == ("Refining the cameras", 1)
+    assert ("Refining the cameras", 1) in fractions
 
 
 def photograph(folder, shade, shots, side):
@@ -138,3 +141,38 @@ def test_a_grazing_view_of_a_table_is_placed_among_steep_ones(tmp_path):
     capture = read_capture(tmp_path / "photos")
     assert not capture.skipped
     assert worst_degrees(capture, truth) < 0.5
+
+
+STRAGGLERS = """
+import json, pathlib, sys, types, numpy as np
+from PIL import Image
+import pycolmap
+from iron_mi.capture.colmap.stragglers import place_stragglers
+folder = pathlib.Path(sys.argv[1])
+model = pycolmap.Reconstruction(folder / "run/sfm/0")
+solved = {key: pycolmap.Rigid3d(model.image(key).cam_from_world().matrix()) for key in range(1, 13)}
+for key in 1, 5, 11, 12:
+    model.deregister_frame(model.image(key).frame_id)
+model.image(5).frame.rig_from_world = solved[7]
+model.register_frame(model.image(5).frame_id)
+copies = [folder / f"{index}.npy" for index in range(12)]
+for index, copy in enumerate(copies):
+    np.save(copy, np.array(Image.open(folder / f"photos/{index}.png"))[..., None])
+database = types.SimpleNamespace(cameras=[model.image(2).camera] * 12, copies=copies)
+place_stragglers(model, database, {1}, lambda _: None)
+print(json.dumps({
+    key: np.degrees(model.image(key).cam_from_world().rotation.angle_to(solved[key].rotation))
+    for key in model.reg_image_ids()
+}))
+"""
+
+
+def test_lost_and_misplaced_photographs_are_placed_from_their_neighbours_by_name(tmp_path):
+    """The hand is unsteady. The fifth is misplaced, the last two are lost, and the first belongs to another model."""
+    rng = np.random.default_rng(0)
+    shots = [(14 * index + rng.normal(), 30 + rng.normal(), 4 + 0.05 * rng.normal()) for index in range(12)]
+    photograph(tmp_path / "photos", ball(twin=False), shots, 200)
+    read_capture(tmp_path / "photos", workspace=tmp_path / "run")
+    degrees = json.loads(subprocess.check_output([sys.executable, "-c", STRAGGLERS, tmp_path]))
+    assert sorted(map(int, degrees)) == list(range(2, 13))
+    assert max(degrees.values()) < 0.3

@@ -23,7 +23,7 @@ __all__ = ["PATCH_NOISE", "refine", "track_patches"]
 _SIFT_NOISE, PATCH_NOISE, _MAX_MISS = 1.0, 0.3, 1.5  # pixels
 _MIN_DEGREES = 3.0  # between the rays to a point
 _POINTS_PER_VIEW = 60
-_FEW_SIGHTINGS, _LONG_TRACK = 30, 4
+_FEW_SIGHTINGS = 30
 _CONFIRMED_SHARE = 0.1  # of the median view's sightings
 
 
@@ -38,15 +38,13 @@ def refine(
     model = with_distortion(model, _SIFT_NOISE, table)
     progress(0.1)
     seeds = _seeds(model, features)
-    sightings = _track(model, seeds, copies)
-    model = _rebuilt(model, seeds.points, sightings)
-    _drop(model, [] if table else unconfirmed(sightings))
+    model = _rebuilt(model, seeds.points, _track(model, seeds, copies))
     progress(0.6)
     model = with_distortion(model, PATCH_NOISE, table)
     progress(0.8)
     model = model if table else with_turntable(model, PATCH_NOISE)
     pycolmap.ObservationManager(model).filter_all_points3D(_MAX_MISS, _MIN_DEGREES)
-    _drop(model, _scarce({key: model.image(key).num_points3D for key in model.reg_image_ids()}))
+    _drop_unconfirmed(model)
     model.update_point_3d_errors()
     progress(1)
     return model
@@ -56,20 +54,13 @@ def track_patches(model: Any, copies: Sequence[Path], features: Sequence[Feature
     return _track(model, _seeds(model, features), copies)
 
 
-def unconfirmed(sightings: Sightings) -> list[int]:
-    """A camera that was placed by false matches finds hardly any patches, or only those of a few that are as wrong."""
-    lengths = np.bincount(np.concatenate([which for which, _ in sightings.values()]))
-    return _scarce({key: int(np.sum(lengths[which] >= _LONG_TRACK)) for key, (which, _) in sightings.items()})
-
-
-def _scarce(counts: dict[int, int]) -> list[int]:
+def _drop_unconfirmed(model: Any) -> None:
+    """A camera that was placed by false matches finds hardly any of its patches again."""
+    counts = {key: model.image(key).num_points3D for key in model.reg_image_ids()}
     least = min(MIN_MATCHES, _CONFIRMED_SHARE * np.median(list(counts.values())))
-    return [key for key, count in counts.items() if count < least]
-
-
-def _drop(model: Any, keys: Sequence[int]) -> None:
-    for key in keys:
-        model.deregister_frame(model.image(key).frame_id)
+    for key, count in counts.items():
+        if count < least:
+            model.deregister_frame(model.image(key).frame_id)
 
 
 def _seeds(model: Any, features: Sequence[Features]) -> Seeds:

@@ -18,6 +18,7 @@ from iron_mi.capture.colmap.models import only_of, sightings_of
 from iron_mi.capture.colmap.pieces import placings_in
 from iron_mi.capture.colmap.refining import refine
 from iron_mi.capture.colmap.sift import glance, look_closely, look_tilted
+from iron_mi.capture.colmap.stragglers import place_stragglers
 from iron_mi.capture.solving import pairs
 from iron_mi.capture.solving.features import BACKGROUND, OBJECT, Features
 from iron_mi.capture.solving.folds import folded_views, is_split
@@ -50,6 +51,9 @@ def solve(pictures: list[dict[str, Any]], output: str) -> dict[str, Any]:
             raise _likely_cause(best)
         largest, warnings = _finished(best)
         models = [largest, *_others(best, largest)]
+        for model in models:
+            taken = {key for other in models if other is not model for key in other.reg_image_ids()}
+            place_stragglers(model, best.database, taken, news.stage("Placing the stragglers"))
     pieces, between = list[tuple[int, int]](), list[str]()
     for frame, model in enumerate(models):
         poses = placings_in(model, pictures)

@@ -13,7 +13,22 @@ from scipy.spatial import KDTree
 from iron_mi.capture.solving.patches import Templates, align, cut_templates
 from iron_mi.capture.threads import in_threads
 
-__all__ = ["Patches", "Seeds", "Sightings", "cut_patches", "find_patches", "pixels_of", "rays_of", "sought", "unit"]
+__all__ = [
+    "ALIKE",
+    "Patches",
+    "Seeds",
+    "Sightings",
+    "cut_patches",
+    "find_patches",
+    "normals_of",
+    "on_planes",
+    "picture_of",
+    "pixels_of",
+    "rays_of",
+    "sought",
+    "unit",
+    "warps_of",
+]
 
 Sightings = dict[int, tuple[np.ndarray, np.ndarray]]
 """For each image, the patches that were found in it, and where."""
@@ -21,7 +36,7 @@ Sightings = dict[int, tuple[np.ndarray, np.ndarray]]
 _VIEWS_PER_POINT = 24
 _WIDEST_DEGREES = 50
 _GRAZING = 0.15
-_ALIKE = 0.8
+ALIKE = 0.8
 _MAX_SLIDE = 4.0  # pixels from where the model expects a patch
 _PLENTY, _BEST_SHARE = 150, 0.5
 
@@ -49,17 +64,14 @@ def cut_patches(model: Any, seeds: Seeds, copies: Sequence[Path]) -> Patches:
     keys, home = np.unique(seeds.views, return_inverse=True)
     images = [model.image(key) for key in keys.tolist()]
     rays = unit(np.array([image.projection_center() for image in images])[home] - seeds.points)
-    normals, corners = _normals(seeds.points, rays), np.empty((len(home), 3, 3))
+    normals, corners = normals_of(seeds.points, rays), np.empty((len(home), 3, 3))
 
     def cut(view: int) -> Templates:
         own, image = home == view, images[view]
         spacing = np.clip(seeds.places[own, 2] / 2, 1, 2.5)[:, None, None]
         pixels = seeds.places[own, None, :2] + spacing * np.eye(3, 2)
-        directions = rays_of(image, pixels.reshape(-1, 2)).reshape(-1, 3, 3)
-        depth = np.einsum("ni,ni->n", seeds.points[own] - image.projection_center(), normals[own])[:, None]
-        depth = depth / np.einsum("nki,ni->nk", directions, normals[own])
-        corners[own] = image.projection_center() + depth[..., None] * directions
-        return cut_templates(_picture(image, copies), _warps(pixels))
+        corners[own] = on_planes(image, pixels, seeds.points[own], normals[own])
+        return cut_templates(picture_of(image, copies), warps_of(pixels))
 
     templates = Templates(*map(np.concatenate, zip(*in_threads(cut, range(len(keys))), strict=True)))
     return Patches(seeds.points, normals, rays, corners, templates)
@@ -84,9 +96,9 @@ def find_patches(
         image, which = model.image(keys[view]), np.flatnonzero(wanted[view])
         pixels = pixels_of(image, patches.corners[which].reshape(-1, 3)).reshape(-1, 3, 2)
         inside = ((pixels > 4) & (pixels < np.array([image.camera.width, image.camera.height]) - 4)).all((1, 2))
-        which, guess = which[inside], _warps(pixels[inside])
-        warps, likeness = align(_picture(image, copies), patches.templates.take(which), guess)
-        good = (likeness > _ALIKE) & (np.linalg.norm(warps[..., 2] - guess[..., 2], axis=1) < _MAX_SLIDE)
+        which, guess = which[inside], warps_of(pixels[inside])
+        warps, likeness = align(picture_of(image, copies), patches.templates.take(which), guess)
+        good = (likeness > ALIKE) & (np.linalg.norm(warps[..., 2] - guess[..., 2], axis=1) < _MAX_SLIDE)
         # A patch that looks different has usually shifted too, so a view with plenty keeps only the best.
         count = max(_PLENTY, int(_BEST_SHARE * good.sum())) if only_best else None
         best = np.flatnonzero(good)[np.argsort(-likeness[good])[:count]]
@@ -105,11 +117,18 @@ def rays_of(image: Any, pixels: np.ndarray) -> np.ndarray:
     return np.column_stack([flat, np.ones(len(flat))]) @ image.cam_from_world().matrix()[:, :3]
 
 
-def _picture(image: Any, copies: Sequence[Path]) -> np.ndarray:
+def on_planes(image: Any, pixels: np.ndarray, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """N×K×3: where the rays of N×K×2 pixels meet the plane through each point."""
+    eye, directions = image.projection_center(), rays_of(image, pixels.reshape(-1, 2)).reshape(*pixels.shape[:2], 3)
+    depth = np.einsum("ni,ni->n", points - eye, normals)[:, None] / np.einsum("nki,ni->nk", directions, normals)
+    return eye + depth[..., None] * directions
+
+
+def picture_of(image: Any, copies: Sequence[Path]) -> np.ndarray:
     return gaussian_filter(np.load(copies[image.image_id - 1])[..., 0], 0.7, output=np.float32)
 
 
-def _normals(points: np.ndarray, rays: np.ndarray) -> np.ndarray:
+def normals_of(points: np.ndarray, rays: np.ndarray) -> np.ndarray:
     """Of the plane through each point's neighbours; where that is seen edge-on, the ray to the camera."""
     near = points[KDTree(points).query(points, min(16, len(points)))[1]]
     near -= near.mean(1, keepdims=True)
@@ -118,7 +137,7 @@ def _normals(points: np.ndarray, rays: np.ndarray) -> np.ndarray:
     return np.where(np.abs(facing) > _GRAZING, normals * np.sign(facing), rays)
 
 
-def _warps(pixels: np.ndarray) -> np.ndarray:
+def warps_of(pixels: np.ndarray) -> np.ndarray:
     """From where N×3 corners lie in a picture."""
     return (pixels - pixels[:, 2:] * np.array([1, 1, 0])[:, None]).mT
 
