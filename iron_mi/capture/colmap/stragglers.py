@@ -30,7 +30,7 @@ from iron_mi.capture.solving.patches import align, cut_templates
 
 __all__ = ["place_stragglers"]
 
-_WEAK = 0.25  # of the median view's sightings
+_WEAK = 0.5  # of the median view's sightings
 _FURTHEST = 3  # in the order of shooting, between a straggler and the views that its pose is guessed from
 _HELPERS, _PATCHES = 3, 200
 _REACHES = 0.08, 0.01  # of the picture's diagonal: how far patches are sought from the guess, and then from its result
@@ -64,7 +64,8 @@ def place_stragglers(
             model.add_image_with_trivial_frame(pycolmap.Image(name=name, camera_id=lenses[key], image_id=key))
         found = _located(model, key, _carried_on(model, first, second, key), sure, database)
         if found is not None and len(found.points) > counts.get(key, 0):
-            _register(model, key, found)
+            if key not in counts or not _explains(model, key, found):
+                _register(model, key, found)
             sure.add(key)
             wanted.remove(key)
     model.update_point_3d_errors()
@@ -137,6 +138,12 @@ def _sought(
         start[:, 2] = np.add(np.unravel_index(scores.argmax(), scores.shape), (left, top)) + _HALF_WINDOW + 0.5
     aligned, likeness = align(picture, cut_templates(shown, warps), starts)
     return dict(zip(keys[chosen][likeness > ALIKE].tolist(), aligned[likeness > ALIKE, :, 2], strict=True))
+
+
+def _explains(model: Any, key: int, found: _Placed) -> bool:
+    """Then the image's present pose is the better one, since it was adjusted with all the others."""
+    points = np.array([model.point3D(point).xyz for point in found.points.tolist()])
+    return bool(np.median(np.linalg.norm(pixels_of(model.image(key), points) - found.places, axis=1)) < _MISS)
 
 
 def _register(model: Any, key: int, found: _Placed) -> None:
