@@ -39,6 +39,11 @@ def _quiet() -> Iterator[None]:
             logging.enable_progress_bar()
 
 
+def _has_bfloat16() -> bool:
+    """The model was trained in it. It is over twice as fast on a CPU that has it, and far slower on any other."""
+    return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+
+
 def _load(folder: Path) -> Any:
     """A class of transformers' own and safetensors, so no code in the folder runs."""
     from transformers import Sam2Config, Sam2Model
@@ -74,7 +79,9 @@ class Segmenter:
     def encode(self, picture: np.ndarray) -> list[Tensor]:
         """Of a `SIDE`×`SIDE`×3 sRGB picture in [0, 1]. This takes most of the time, and serves any prompts."""
         normalised = torch.tensor((picture - MEAN) / DEVIATION, dtype=torch.float32, device=torch_device())
-        return self.model.get_image_embeddings(normalised.permute(2, 0, 1)[None])
+        with torch.autocast("cpu", torch.bfloat16, enabled=_has_bfloat16()):
+            levels = self.model.get_image_embeddings(normalised.permute(2, 0, 1)[None])
+        return [level.float() for level in levels]
 
     @torch.no_grad()
     def decode(
