@@ -49,7 +49,8 @@ def ball(radius, centre=(0, 0, 0)):
 @pytest.mark.parametrize(
     "evidence",
     [
-        ([1, 0, 0.1, 0], [0, 0, 0, 0], [1, 1, 0, 0]),
+        ([1, 0, 0.1, 0], [0, 0, 0, 0], [0, 0, 0, 0]),
+        ([1, 0.5, 1, 0], [0, 0, 0, 0], [1, 1, 1, 1]),  # half of a metal may match what it mirrors
         ([0, 0, 0, 0], [1, 0, 0.3, 0], [0, 0, 0, 0]),
         ([0, 0, 0, 0], [1, 1, 1, 1], [0, 0, 0.5, 0]),  # a metal's shading is what it mirrors
     ],
@@ -66,6 +67,16 @@ def test_a_concavity_with_evidence_is_kept_and_one_without_is_filled_as_a_shallo
     assert kept[64, 64, 64 + 23] > 0 > kept[64, 64, 64 - 23]
     assert kept[64, 32, 64] == hull.values[64, 32, 64]
     assert (kept >= hull.values).all()  # nor is the lip on the first pit's rim
+
+
+def test_a_thin_wall_that_has_drifted_out_of_the_hull_is_put_back_and_its_opening_stays(variant):
+    def cup(points):
+        return torch.maximum(torch.maximum(ball(0.54)(points), -ball(0.505)(points)), points[2] - 0.3)
+
+    hull, explored = (sample_field(shape, torch_device(), 128) for shape in (ball(0.5), cup))
+    kept = keep_concavities(hull, explored, np.array([[0, 0, -0.45]]), Evidence(*np.array([[1], [1], [0]]))).values
+    assert kept[64, 64, 64 - 31] < 0 and kept[64 + 31, 64, 64] < 0
+    assert (kept[64, 64, 64 - 29 :] > 0).all()
 
 
 def test_a_shape_that_goes_through_the_floor_leaves_nothing_in_a_hashed_level(variant):

@@ -5,17 +5,20 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.ndimage import distance_transform_edt, label, maximum_filter
-from torch.nn.functional import interpolate
+from torch import Tensor
+from torch.nn.functional import interpolate, normalize
 
 from iron_mi.fields.lattice import Lattice, in_chunks, sample_lattice, value_at
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.edits.base import ShapeEdit
-from iron_mi.training.edits.stereo_carving import SETTLED_DENSITY
+from iron_mi.training.edits.stereo_carving import SETTLED_DENSITY, SHELL
 from iron_mi.training.init.shape import fit_to_lattice
 from iron_mi.training.scene.levels import COARSE_CELLS
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
+from iron_mi.training.stereo.lining import DEEP, MIN_VERTICES
 from iron_mi.training.stereo.sightlines import near
 from iron_mi.training.stereo.surface_sweep import sweep_surface
 from iron_mi.training.stereo.views import TexturedViews
@@ -52,10 +55,12 @@ class HullRestoration(ShapeEdit):
         sweep = sweep_surface(Proxy(scene.mitsuba), TexturedViews(problem, points), problem.footprint)
         shaded = in_chunks(problem.model.off_specular, points).amax(0) > problem.black
         metallic = in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0]
-        counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
+        depth = -value_at(hull.values, points).cpu().numpy()
+        counted = (depth > MIN_DEPTH) & (sweep.views > 0.5)
         explored = sample_lattice(problem.model, len(hull.values) - 1)
         metal = metallic.cpu().numpy() * problem.kind.ambient_light
         matched = near(problem.stereo_points.points, SETTLED_DENSITY)(points).cpu().numpy()
+        matched &= np.sum(matched & (depth > DEEP)) >= MIN_VERTICES  # a highlight's false matches bore only a pit
         parts = np.maximum(sweep.confidence, MATCH_WORTH * matched), shaded.cpu().numpy(), metal
         kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], Evidence(*(p[counted] for p in parts)))
         sdf.grid.table.zero_()
@@ -84,4 +89,19 @@ def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evide
         (BLEND_CELLS - away).clamp(0, 1)[None, None], hull.values.shape, mode="trilinear", align_corners=True
     )
     # Stage 1 casts no shadows, and may grow a dark lip in place of one.
-    return hull._replace(values=hull.values.lerp(explored.values, share[0, 0]).maximum(hull.values))
+    blended = hull.values.lerp(explored.values, share[0, 0]).minimum(_walls(hull, explored))
+    return hull._replace(values=blended.maximum(hull.values))
+
+
+def _walls(hull: Lattice, explored: Lattice) -> Tensor:
+    """Distances to a shell of the hull, where `explored` is solid just outside it.
+
+    Stage 1 thickens a thin wall and may shift it outwards. Merely cutting that to the hull would leave holes.
+    """
+    walls, nodes = torch.ones_like(hull.values), ((hull.values + SHELL / 2).abs() < SHELL).nonzero().T
+    points, depth = hull.corner + nodes * hull.spacing, -hull.values[tuple(nodes)]
+    steps = 2 * hull.spacing * torch.eye(3, device=points.device)[..., None]
+    rises = [value_at(hull.values, points + step) - value_at(hull.values, points - step) for step in steps]
+    beyond = points + normalize(torch.stack(rises), dim=0) * (depth + SHELL / 2)
+    walls[tuple(nodes)] = torch.maximum(value_at(explored.values, beyond), depth - SHELL)
+    return walls
