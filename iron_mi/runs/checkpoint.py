@@ -40,6 +40,8 @@ ROOM = (
     "weights.flash_share",
 )
 """Version 3 added these."""
+ZOOM = "weights.rig.log_zoom", "adam.rig.log_zoom"
+"""A checkpoint of any version may lack these."""
 FAINTEST_ROOM = 1e-3
 LARGE, ROW = 1 << 16, 16
 """In floats. A fit meets only the cells near its surface, so the rows of large tensors that are zero are left out."""
@@ -92,7 +94,7 @@ def _read_version_1(file: Any, optimiser: Optimiser) -> None:
     problem = optimiser.problem
     read_model(problem.model, file)
     for name, tensor in _live_tensors(optimiser).items():
-        if name.startswith(("weights.rig.", "weights.log_sharpness", "errors.")) and not name.startswith(ROOM):
+        if name.startswith(("weights.rig.", "weights.log_sharpness", "errors.")) and not name.startswith(ROOM + ZOOM):
             _read_into(tensor, file, name)
     problem.rig.log_exposure.sub_(problem.rig.stated_exposure)
 
@@ -131,7 +133,7 @@ class CheckpointFile:
                     _read_version_1(file, optimiser)
                 elif metadata["version"] in ("2", VERSION):
                     # A fit with masks that an earlier release began has no surroundings.
-                    optional = (*SURROUNDINGS, *ROOM) * (metadata["version"] != VERSION)
+                    optional = ZOOM + (*SURROUNDINGS, *ROOM) * (metadata["version"] != VERSION)
                     for name, tensor in _live_tensors(optimiser).items():
                         if name in file.keys() or not name.startswith(optional):  # noqa: SIM118
                             _read_into(tensor, file, name)

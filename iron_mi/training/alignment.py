@@ -34,6 +34,7 @@ def align(
     """
     problem = prepare(capture, photographs, silhouettes, views, settings, frozen=model)
     if fitted is not None:
+        problem.rig.log_zoom.data.copy_(fitted.rig.log_zoom)
         problem.background.shared.load_state_dict(fitted.background.shared.state_dict())
         if problem.support is not None and fitted.support is not None:
             problem.support.load_state_dict(fitted.support.state_dict())

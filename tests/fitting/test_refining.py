@@ -1,6 +1,7 @@
 """The run folder of `--preset fine`. Nothing here is trained for long enough to be judged."""
 
 import json
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import torch
 
 import iron_mi
+from iron_mi.capture import write_iron_layout
 from iron_mi.capture.kept_folder import keep_folder
 from iron_mi.cli.run_summary import summarise_run
 from iron_mi.fitting import job, session
@@ -116,3 +118,24 @@ def test_the_next_fit_completes_a_move_that_was_interrupted(tmp_path):
 def test_a_fit_of_format_version_1_is_not_refined(root):
     with pytest.raises(iron_mi.InputError, match="cannot be refined"):
         RunFolder(root / "tests/data/unfinished1/run", overwrite=False, refining=True)
+
+
+@pytest.mark.parametrize(("error", "left"), [(1.0, 0.04), (1.15, 0.075)])
+def test_a_wrong_focal_length_is_refined_and_a_right_one_kept(
+    variant, bagel, tmp_path, monkeypatch, shrink, error, left
+):
+    """The cameras are as much too far away. Half of that moves the rim of these small pictures by half a pixel."""
+    shrink(60, 400)
+    small = PRESETS["default"]
+    monkeypatch.setitem(PRESETS, "default", replace(small, surface=replace(small.surface, zoom_rate=6e-3)))
+    capture = iron_mi.read_capture(bagel / "train")
+    shutil.copytree(bagel / "train/image", tmp_path / "capture/image")
+    views = []
+    for view in capture.views:
+        pose = view.camera.camera_to_world.copy()
+        pose[:3, 3] -= pose[:3, 2] * ((capture.centre - pose[:3, 3]) @ pose[:3, 2]) * (error - 1)
+        camera = replace(view.camera, K=view.camera.K * (error, error, 1), camera_to_world=pose)
+        views.append(replace(view, camera=camera))
+    write_iron_layout(tmp_path / "capture", views)
+    fitted = iron_mi.fit(tmp_path / "capture", tmp_path / "run", progress=False).notes.views[0].camera
+    assert fitted.K[0, 0] == pytest.approx(capture.views[0].camera.K[0, 0], rel=left)

@@ -44,6 +44,7 @@ class LearningRates:
     room: float = 0.0
     response: float = 0.0
     pose: float = 0.0
+    zoom: float = 0.0
     exposure: float = 0.0
     falloff: float = 0.0
     support: float = 0.0
@@ -91,6 +92,7 @@ def _groups(problem: Problem) -> list[Group]:
         Group([room.tint] if room else [], "room", unit=ROOM_TINT),
         Group([lighting.response], "response"),
         Group([rig.orbit, rig.shift], "pose", shrinks=True),
+        Group([rig.log_zoom], "zoom", shrinks=True),
         Group([rig.log_exposure, rig.log_tint], "exposure", shrinks=True),
         Group([lighting.falloff], "falloff", shrinks=True),
         Group([problem.support.brdf] if problem.support else [], "support"),

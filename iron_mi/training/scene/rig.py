@@ -53,7 +53,10 @@ def room_turns(
 
 
 class Rig(nn.Module):
-    """A correction orbits a camera round the object and then shifts it, which the image tells apart."""
+    """A correction orbits a camera round the object and then shifts it, which the image tells apart.
+
+    All share one dolly zoom: a longer lens from further away, which changes the perspective but not the object's size.
+    """
 
     intrinsics: Tensor
     rotation: Tensor
@@ -91,24 +94,31 @@ class Rig(nn.Module):
         self.orbit = nn.Parameter(torch.zeros(len(cameras), 3))
         self.shift = nn.Parameter(torch.zeros(len(cameras), 3))
         """In camera axes."""
+        self.log_zoom = nn.Parameter(torch.zeros(()))
         self.log_exposure = nn.Parameter(torch.zeros(len(cameras), 1))
         self.log_tint = nn.Parameter(torch.zeros(len(cameras), 3))
 
     def poses(self) -> tuple[Tensor, Tensor]:
         orbit = _rotation(self.orbit)
-        eye = self.eye[..., None] + self.rotation @ self.shift[..., None]
+        axis = self.rotation[..., 2]
+        eye = self.eye + axis * (axis * self.eye).sum(1, keepdim=True) * self.log_zoom.expm1()
+        eye = eye[..., None] + self.rotation @ self.shift[..., None]
         return orbit @ self.rotation, (orbit @ eye)[..., 0]
+
+    def zoomed(self) -> Tensor:
+        """The intrinsics."""
+        return self.intrinsics * (self.log_zoom * self.eye.new_tensor([1, 1, 0])).exp()
 
     def table(self) -> Tensor:
         lights = torch.column_stack([self.fired, self.room_turn, self.placing])
-        return camera_table(self.intrinsics, *self.poses(), self.body, lights)
+        return camera_table(self.zoomed(), *self.poses(), self.body, lights)
 
     @torch.no_grad()
     def projections(self) -> Tensor:
         """V×3×4, from the unit ball to pictures that span ±1. The third row gives depth."""
         rotation, eye = self.poses()
         to_unit = [[[2 / c.width, 0, -1], [0, 2 / c.height, -1], [0, 0, 1]] for c in self.cameras]
-        linear = eye.new_tensor(to_unit) @ self.intrinsics @ rotation.mT
+        linear = eye.new_tensor(to_unit) @ self.zoomed() @ rotation.mT
         return torch.cat([linear, -linear @ eye[..., None]], 2)
 
     def gains(self) -> Tensor:
@@ -155,4 +165,5 @@ class Rig(nn.Module):
         rotation, eye = (part.double().cpu().numpy() for part in self.poses())
         poses = np.tile(np.eye(4), (len(eye), 1, 1))
         poses[:, :3, :3], poses[:, :3, 3] = rotation, eye * self.radius + self.centre
-        return [Camera(c.width, c.height, c.K, pose) for c, pose in zip(self.cameras, poses, strict=True)]
+        zoom = np.exp(self.log_zoom.item() * np.array([1, 1, 0]))
+        return [Camera(c.width, c.height, c.K * zoom, pose) for c, pose in zip(self.cameras, poses, strict=True)]

@@ -107,6 +107,8 @@ class SurfaceOptions:
     """For this share of the stage, concavities are also moved as a whole."""
     settling: float = 0.0
     """In a fit that goes on from a finished one, the share of the stage in which only the surroundings learn."""
+    zoom_rate: float = 0.0
+    """Of the focal length, which only a settled shape can tell from the cameras' distance."""
     edges: bool = True
     edge_gain: float = 16.0
     """Edges place the surface, where shading only tilts it."""
@@ -333,6 +335,7 @@ class SurfaceStage(Stage):
             rates += replace(
                 full, response=full.response * kind.tone_curve, exposure=full.exposure * (not held),
                 falloff=full.falloff * kind.real_camera, room=between(SUPPORT_RATE, progress),
+                zoom=self.options.zoom_rate * (1 - progress),
             )  # fmt: skip
         if not problem.flash_share:  # only its shading shows the curve
             rates = replace(rates, response=0.0)
