@@ -18,7 +18,6 @@ from iron_mi.training.init.shape import fit_to_lattice
 from iron_mi.training.scene.levels import COARSE_CELLS
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
-from iron_mi.training.stereo.lining import DEEP, MIN_VERTICES
 from iron_mi.training.stereo.sightlines import near
 from iron_mi.training.stereo.surface_sweep import sweep_surface
 from iron_mi.training.stereo.views import TexturedViews
@@ -55,12 +54,10 @@ class HullRestoration(ShapeEdit):
         sweep = sweep_surface(Proxy(scene.mitsuba), TexturedViews(problem, points), problem.footprint)
         shaded = in_chunks(problem.model.off_specular, points).amax(0) > problem.black
         metallic = in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0]
-        depth = -value_at(hull.values, points).cpu().numpy()
-        counted = (depth > MIN_DEPTH) & (sweep.views > 0.5)
+        counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
         explored = sample_lattice(problem.model, len(hull.values) - 1)
         metal = metallic.cpu().numpy() * problem.kind.ambient_light
         matched = near(problem.stereo_points.points, SETTLED_DENSITY)(points).cpu().numpy()
-        matched &= np.sum(matched & (depth > DEEP)) >= MIN_VERTICES  # a highlight's false matches bore only a pit
         parts = np.maximum(sweep.confidence, MATCH_WORTH * matched), shaded.cpu().numpy(), metal
         kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], Evidence(*(p[counted] for p in parts)))
         sdf.grid.table.zero_()
