@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_erosion
+from scipy.spatial import KDTree
 
 from iron_mi.capture.geometry import farthest_first, pixel_index, project
 from iron_mi.capture.model import Plane
@@ -116,6 +117,18 @@ class _Search:
         return Hypothesis(logits, float(quality), float(area)) if quality > 0 else None
 
 
+def of_support(points: np.ndarray, floor: Plane, region: Sphere) -> np.ndarray:
+    """Which of N×3 points lie on the floor and under no others, as a foot does, or an underside that was turned up."""
+    heights = points @ floor.normal - floor.height
+    flat, within = (
+        points - np.outer(heights, floor.normal),
+        np.linalg.norm(points - region.centre, axis=1) < region.radius,
+    )
+    is_low = np.abs(heights) < THICKNESS * region.radius
+    apart = KDTree(flat[within & ~is_low & (heights > 0)]).query(flat)[0]
+    return within & is_low & (apart > 2 * region.radius / CELLS)
+
+
 def find_object(
     crops: Sequence[Crop], seeds: np.ndarray, guess: np.ndarray | None, region: Sphere, floor: Plane | None,
     points: np.ndarray | None, clicked: bool = False,
@@ -128,10 +141,7 @@ def find_object(
     pixels = np.stack([project(crop.camera, seeds) for crop in crops], 1).clip(0, MASK_SIDE - 1)
     voxels = Voxels([crop.camera for crop in crops], [crop.recorded for crop in crops], region, floor, CELLS)
     points = np.zeros((0, 3)) if points is None else points
-    heights = np.full(len(points), np.inf) if floor is None else points @ floor.normal - floor.height
-    on_floor = (np.abs(heights) < THICKNESS * region.radius) & (
-        np.linalg.norm(points - region.centre, axis=1) < region.radius
-    )
+    on_floor = np.zeros(len(points), bool) if floor is None else of_support(points, floor, region)
     search = _Search(crops, voxels, points, on_floor, pixels[0, 0].astype(int) if clicked else None)
     for _ in range(SEED_ROUNDS):
         if not len(pixels):

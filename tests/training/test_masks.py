@@ -15,6 +15,7 @@ from iron_mi.silhouettes.crops import MASK_SIDE, Window, box_round
 from iron_mi.silhouettes.model import Silhouette, Silhouettes
 from iron_mi.silhouettes.plate import CleanPlate
 from iron_mi.silhouettes.refining import GROWTH, grown, refined
+from iron_mi.silhouettes.search import of_support
 from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
 
 SIDE, UP = 192, np.array([0.0, 0, 1])
@@ -116,3 +117,11 @@ def test_silhouettes_show_that_half_of_the_cameras_are_turned_round():
         for cameras in (CAMERAS, CAMERAS[:6] + turned[6:])
     )
     assert right is None and "the cameras are wrong" in wrong
+
+
+def test_an_underside_that_was_turned_up_gives_no_points_of_the_support():
+    square = np.mgrid[-0.3:0.31:0.05, -0.3:0.31:0.05].reshape(2, -1).T
+    top, underside, table = np.insert(square, 2, 0.2, 1), np.insert(square, 2, 0, 1), [[0.5, 0, 0], [0, -0.6, 0.002]]
+    found = of_support(np.vstack([top, underside, table]), FLOOR, Sphere(np.zeros(3), 1.0))
+    assert found.tolist() == [False] * 2 * len(square) + [True, True]
+    assert of_support(underside, FLOOR, Sphere(np.zeros(3), 1.0)).all()
