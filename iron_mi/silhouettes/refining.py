@@ -40,8 +40,8 @@ SLIVER = 5
 """In pixels of a refined mask: nothing narrower is taken from the model's. A glossy rim mirrors the surroundings."""
 SLACK = 3
 """In pixels of a refined mask, how far the solid's edge may be off."""
-IN_SOLID, MOST_DOUBT = 0.5, 2.0
-"""Within the solid: the logit that is added, and how far below zero the model's counts."""
+IN_SOLID = 0.5
+"""The logit that is added within the solid. Where the model still leaves out a part of that, the colours decide."""
 
 Logits = dict[int, np.ndarray]
 """By view, over its window."""
@@ -119,7 +119,7 @@ def refined(plate: CleanPlate, windows: Mapping[int, Window], answers: Logits, b
     found = _classified(plate, windows, sure, {view: masks[view] | within[view] for view in masks})
     for view, own in answers.items():
         evidence = found[view].clip(-min(OVERRULED * usuals[view], MOST_EVIDENCE), MOST_EVIDENCE)
-        prior = np.where(within[view], IN_SOLID + own.clip(min=-MOST_DOUBT), own - MOST_EVIDENCE * ~possible[view])
+        prior = np.where(within[view], (IN_SOLID + own).clip(0), own - MOST_EVIDENCE * ~possible[view])
         total = prior + evidence
         taken = (own > 0) & (total <= 0)
         total = np.where(taken & ~maximum_filter(minimum_filter(taken, SLIVER), SLIVER), own, total)

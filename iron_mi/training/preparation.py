@@ -34,8 +34,8 @@ FAINT_ROOM = 0.01
 NEAR_SIDE, MIN_DISTANCE = 0.4, 0.3
 """For the flash's first power: how far before the centre a typical surface lies, and at least from the cameras."""
 UNDERSIDE_VIEWS, UNDERSIDE_MARGIN = 6, 0.008
-"""If so many views show the underside, the SDF's floor sinks this far, since what it cuts gets no gradient. Any further,
-and a plain underside would bulge through the table."""
+"""If so many views show the underside, the SDF's floor sinks this far, since what it cuts gets no gradient. Any
+further, and a plain underside would bulge through the table."""
 
 
 def _floors(capture: Capture, model: Model) -> Tensor:
