@@ -33,9 +33,9 @@ FAINT_ROOM = 0.01
 """Its first radiance, beside the flash's irradiance."""
 NEAR_SIDE, MIN_DISTANCE = 0.4, 0.3
 """For the flash's first power: how far before the centre a typical surface lies, and at least from the cameras."""
-UNDERSIDE_VIEWS, UNDERSIDE_MARGIN = 6, 0.008
-"""If so many views show the underside, the SDF's floor sinks this far, since what it cuts gets no gradient. Any
-further, and a plain underside would bulge through the table."""
+UNDERSIDE_VIEWS, UNDERSIDE_MARGIN = 6, 0.04
+"""If so many views show the underside, the SDF's floor sinks this far, since what it cuts gets no gradient. A plain
+board's plane is not known much better."""
 
 
 def _floors(capture: Capture, model: Model) -> Tensor:
