@@ -40,7 +40,7 @@ ROOM = (
     "weights.flash_share",
 )
 """Version 3 added these."""
-ZOOM = "weights.rig.log_zoom", "adam.rig.log_zoom"
+OPTIONAL = "weights.rig.log_zoom", "adam.rig.log_zoom", "weights.is_lined"
 """A checkpoint of any version may lack these."""
 FAINTEST_ROOM = 1e-3
 LARGE, ROW = 1 << 16, 16
@@ -94,7 +94,9 @@ def _read_version_1(file: Any, optimiser: Optimiser) -> None:
     problem = optimiser.problem
     read_model(problem.model, file)
     for name, tensor in _live_tensors(optimiser).items():
-        if name.startswith(("weights.rig.", "weights.log_sharpness", "errors.")) and not name.startswith(ROOM + ZOOM):
+        if name.startswith(("weights.rig.", "weights.log_sharpness", "errors.")) and not name.startswith(
+            ROOM + OPTIONAL
+        ):
             _read_into(tensor, file, name)
     problem.rig.log_exposure.sub_(problem.rig.stated_exposure)
 
@@ -133,7 +135,7 @@ class CheckpointFile:
                     _read_version_1(file, optimiser)
                 elif metadata["version"] in ("2", VERSION):
                     # A fit with masks that an earlier release began has no surroundings.
-                    optional = ZOOM + (*SURROUNDINGS, *ROOM) * (metadata["version"] != VERSION)
+                    optional = OPTIONAL + (*SURROUNDINGS, *ROOM) * (metadata["version"] != VERSION)
                     for name, tensor in _live_tensors(optimiser).items():
                         if name in file.keys() or not name.startswith(optional):  # noqa: SIM118
                             _read_into(tensor, file, name)

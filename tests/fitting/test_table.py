@@ -29,9 +29,13 @@ from iron_mi.silhouettes import find, prompting
 from iron_mi.silhouettes.folder import kept_masks
 from iron_mi.silhouettes.segmenter import Segmenter
 from iron_mi.training.data.pixels import COVERED, OUTSIDE
+from iron_mi.training.edits.csg import fine_level, make_empty
+from iron_mi.training.edits.hull_restoration import HullRestoration
 from iron_mi.training.edits.stereo_carving import inside_colour
+from iron_mi.training.optim.optimiser import Optimiser
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
+from iron_mi.training.scene.levels import place_of
 from iron_mi.training.scene.observations import mirrored, observe
 from iron_mi.training.trainer import Trainer
 
@@ -237,6 +241,22 @@ def test_the_colour_of_what_lies_deep_in_the_hull_is_read_off_the_photographs(fi
     # The ball's blue is 0.5, and the room and the table add up to a quarter.
     assert 0.45 < inside_colour(scene, hull._replace(values=hull.values - 0.1)) < 0.65
     assert inside_colour(scene, hull) == 0
+
+
+@pytest.mark.parametrize("is_lined", [False, True])
+def test_earlier_matches_keep_a_pit_open_only_if_they_are_a_linings(first_scene, table, is_lined):
+    scene = first_scene(table)[1]
+    problem, sdf = scene.problem, scene.problem.model.sdf
+    top, cells = max(scene.shape.unit_vertices.T, key=lambda vertex: vertex[1])[:, None], fine_level(sdf)[1]
+    places = place_of(torch.ones([cells + 2] * 3, device=top.device).nonzero().T, cells)
+    make_empty(sdf, ((places - top).norm(dim=0) < 0.3).view([cells + 2] * 3))
+    scene.shape.forget_grid()
+    scene.update_proxy()
+    problem.stereo_points.add(scene.shape.unit_vertices)
+    problem.flash_share.zero_()  # or shading would vouch for it
+    problem.is_lined.fill_(is_lined)
+    HullRestoration().apply(scene, Optimiser(problem))
+    assert bool(sdf.distance(top - top.new_tensor([[0], [0.15], [0]])) > 0) == is_lined
 
 
 def test_a_click_chooses_the_smaller_of_two_things(variant, few_views, tmp_path):

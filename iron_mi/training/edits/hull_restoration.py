@@ -27,7 +27,7 @@ MIN_DEPTH = 0.012
 MIN_TEXTURED, MIN_SHADED = 0.1, 0.25
 """The share of a concavity's surface that its texture, or else its shading, must place."""
 MATCH_WORTH = 0.5
-"""Of an earlier match, such as a lining's, which is too faint for this sweep."""
+"""Of a lining's match, which is too faint for this sweep. Without a lining, such a match is a mirror image's."""
 MAX_METAL = 0.1
 """In a lit room, stage 1 dents a part with more metal than this, to mimic what that mirrors."""
 MIRRORED = 0.5
@@ -57,7 +57,7 @@ class HullRestoration(ShapeEdit):
         counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
         explored = sample_lattice(problem.model, len(hull.values) - 1)
         metal = metallic.cpu().numpy() * problem.kind.ambient_light
-        matched = near(problem.stereo_points.points, SETTLED_DENSITY)(points).cpu().numpy()
+        matched = (near(problem.stereo_points.points, SETTLED_DENSITY)(points) & problem.is_lined).cpu().numpy()
         parts = np.maximum(sweep.confidence, MATCH_WORTH * matched), shaded.cpu().numpy(), metal
         kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], Evidence(*(p[counted] for p in parts)))
         sdf.grid.table.zero_()

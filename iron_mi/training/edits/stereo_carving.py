@@ -80,6 +80,7 @@ class StereoCarving(ShapeEdit):
                 lines = Sightlines(ends, entries, unplaced, stereo.floors, matched.points).unhidden()
                 nodes = _carve(problem, sdf, lines, nodes)[0]
                 free.add(make_empty(sdf, between_walls(nodes, lines, hull)))
+                problem.is_lined.fill_(True)
         return True
 
 

@@ -69,6 +69,8 @@ class Problem(nn.Module):
     """The intensity that material initialisation found, or zero before that."""
     median_pixel: Tensor
     """The linear value of the object's median point, likewise."""
+    is_lined: Tensor
+    """Whether a lining has been found, whose matches are among the `stereo_points`."""
     flash_share: Tensor
     """Of the light on the object, in the photographs that had the flash; zero if none had."""
     concavity_velocity: Tensor
@@ -92,6 +94,7 @@ class Problem(nn.Module):
         self.register_buffer("trusted", evidence.trusted.clone())
         self.register_buffer("initial_flash", torch.tensor(0.0))
         self.register_buffer("median_pixel", torch.tensor(0.0))
+        self.register_buffer("is_lined", torch.tensor(False, device=model.device))
         self.register_buffer("flash_share", torch.tensor(1.0))
         self.register_buffer("concavity_velocity", torch.zeros(rows, 1))
         self.to(model.device)
