@@ -84,6 +84,7 @@ class StereoCarving(ShapeEdit):
         return True
 
 
+@torch.no_grad()
 def inside_colour(scene: TrainingScene, hull: Lattice) -> float:
     """The median off-specular colour that the photographs show deep within the hull, in its brightest channel."""
     points, normals = (hull.values.new_tensor(part.T) for part in scene.shape.arrays()[:2])
@@ -92,7 +93,8 @@ def inside_colour(scene: TrainingScene, hull: Lattice) -> float:
         return 0.0
     scene.refresh()
     seen = observe(scene, points[:, inner], normals[:, inner])
-    return float((math.pi * seen.radiance.amax(0) / seen.flash).nanmedian() / scene.problem.model.lighting.intensity)
+    colour = (math.pi * seen.radiance.amax(0) / seen.flash).nanmedian().nan_to_num()
+    return float(colour / scene.problem.model.lighting.intensity)
 
 
 def _carve(problem: Problem, sdf: GridSDF, lines: Sightlines, earlier: Tensor | None) -> tuple[Tensor, Tensor]:
