@@ -69,6 +69,17 @@ def test_a_concavity_with_evidence_is_kept_and_one_without_is_filled_as_a_shallo
     assert (kept >= hull.values).all()  # nor is the lip on the first pit's rim
 
 
+def test_a_dent_in_a_black_part_is_filled_though_it_joins_a_true_concavity(variant):
+    def explored(points):
+        dented = ball(0.5)(points) + 0.05 * (points[2] > 0)
+        return torch.maximum(dented, -ball(0.2, (0, 0, 0.5))(points))
+
+    hull, floors = sample_field(ball(0.5), torch_device(), 128), np.array([[0, 0, 0.3], [0.42, 0, 0.15]])
+    evidence = Evidence(*np.array([[0, 0], [1, 0], [0, 0]]))
+    kept = keep_concavities(hull, sample_field(explored, torch_device(), 128), floors, evidence).values
+    assert kept[64, 64, 64 + 23] > 0 > kept[64 + 29, 64, 64 + 9]
+
+
 def test_a_thin_wall_that_has_drifted_out_of_the_hull_is_put_back_and_its_opening_stays(variant):
     def cup(points):
         return torch.maximum(torch.maximum(ball(0.54)(points), -ball(0.505)(points)), points[2] - 0.3)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.ndimage import distance_transform_edt, label, maximum_filter
+from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import interpolate, normalize
 
@@ -73,7 +74,8 @@ def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evide
     """
     step = max((len(hull.values) - 1) // COARSE_CELLS, 1)
     coarse = (slice(None, None, step),) * 3
-    concavity, count = label(((hull.values[coarse] < -MIN_DEPTH) & (explored.values[coarse] > 0)).cpu().numpy())
+    outer, inner = (Lattice(part.values[coarse], part.corner, step * part.spacing) for part in (hull, explored))
+    concavity, count = _concavities(outer, inner, points, evidence.shaded)
     nearest = maximum_filter(concavity, 3)[tuple(((points.T + 1) / (step * hull.spacing)).round().astype(int))]
     sizes = np.bincount(nearest, minlength=count + 1).clip(1)
     textured, shaded, metal = (np.bincount(nearest, part, count + 1) / sizes for part in evidence)
@@ -88,6 +90,15 @@ def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evide
     # Stage 1 casts no shadows, and may grow a dark lip in place of one.
     blended = hull.values.lerp(explored.values, share[0, 0]).minimum(_walls(hull, explored))
     return hull._replace(values=blended.maximum(hull.values))
+
+
+def _concavities(hull: Lattice, explored: Lattice, points: np.ndarray, shaded: np.ndarray) -> tuple[np.ndarray, int]:
+    """Their labels and count. A shallow dent in a black part stands alone, even where it joins a true concavity."""
+    carved = ((hull.values < -MIN_DEPTH) & (explored.values > 0)).cpu().numpy()
+    dent = carved & (explored.values - hull.values < BLEND_CELLS * hull.spacing).cpu().numpy()
+    dent[dent] = np.append(shaded, 0)[KDTree(points).query(np.argwhere(dent) * hull.spacing - 1)[1]] < 0.5
+    (others, count), (dents, more) = label(carved & ~dent), label(dent)
+    return np.where(dent, count + dents, others), count + more
 
 
 def _walls(hull: Lattice, explored: Lattice) -> Tensor:
