@@ -106,14 +106,15 @@ def segment_views(
         seeds, guess = _along_ray(cameras[click.view], click.pixel, region), None
     if (found := find_object(crops, seeds, guess, region, floor, solved, clicked=click is not None)) is None:
         return {}
-    body, masks = found[0], {view: crop.paste(own) for view, crop, own in zip(scouts, crops, found[1], strict=True)}
+    body = found.body
+    masks = {view: crop.paste(own) for view, crop, own in zip(scouts, crops, found.logits, strict=True)}
     views = [view for view in views if in_frame(cameras[view], body.points).any()]
 
     def windows(chosen: Sequence[int], zoom: float) -> dict[int, Window]:
         return {view: Window(cameras[view], box_round(cameras[view], body.points), zoom, ups[view]) for view in chosen}
 
     plate = CleanPlate(capture, photographs, windows([*scouts, *views], ZOOM), body)
-    body = grown(plate, windows([*scouts, *views[:VOTERS]], GROWTH), masks, body, floor)
+    body = grown(plate, windows([*scouts, *views[:VOTERS]], GROWTH), masks, body, found.possible, floor)
     tight = {view: crop_of(view, body.points, ZOOM) for view in views}
     for _ in range(VOTING_ROUNDS):
         logits = refined(plate, tight, {view: _answer(tight[view], body) for view in views[:VOTERS]}, body)

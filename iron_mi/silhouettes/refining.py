@@ -89,14 +89,21 @@ def _classified(plate: CleanPlate, windows: Mapping[int, Window], inside: Masks,
     return {view: gaussian_filter(classifier(planes), BLUR) for view, planes in features.items()}
 
 
-def grown(plate: CleanPlate, windows: Mapping[int, Window], masks: Masks, body: Body, floor: Plane | None) -> Body:
-    """`body`, with the parts that some whole `masks` lack. The `windows` reach `GROWTH` times as far as it does."""
+def grown(
+    plate: CleanPlate, windows: Mapping[int, Window], masks: Masks, body: Body, possible: Body, floor: Plane | None
+) -> Body:
+    """`body`, with the parts that some whole `masks` lack. The `windows` reach `GROWTH` times as far as it does.
+
+    A `possible` solid gives no examples of the surroundings, or a large part that is lacking would pass for them.
+    """
     inside = {view: windows[view].cut(mask, FINE_SIDE) for view, mask in masks.items()}
     region, unknown = Sphere.round(body.points).grown(GROWTH), _footprints(windows, body)
     # An object of the table's colour is known from the model's masks alone.
     cores = {view: binary_erosion(mask, iterations=2 * SLACK) for view, mask in unknown.items()}
+    doubtful = _footprints(windows, possible)
+    plate.leave_out_solid(Body(np.vstack([body.points, possible.points]), body.spacing))
     for _ in range(GROWTH_ROUNDS):
-        logits = _classified(plate, windows, inside, unknown)
+        logits = _classified(plate, windows, inside, {view: unknown[view] | doubtful[view] for view in unknown})
         logits = {view: np.where(cores[view], MOST_EVIDENCE, own) for view, own in logits.items()}
         body = voted(windows, logits, region, floor, GROWTH_DISSENT, soft=True) or body
         plate.leave_out_solid(body)

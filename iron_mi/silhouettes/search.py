@@ -30,6 +30,8 @@ SIZE_POWER, QUALITY_POWER = 0.5, 4
 """A hypothesis scores its area and its quality to these powers. So twice the area is worth 8% of quality."""
 WHOLE_QUALITY, CONTAINED, LARGER = 0.88, 0.9, 1.03
 """The best is a part of one that has this share of its quality, covers this share of it, and is this much larger."""
+POSSIBLE_QUALITY = 0.7
+"""With this share of it, a larger one may yet be the whole."""
 FEW_POINTS = 50
 """Added to the points that a solid holds, so that a few at the foot of a plain object do not count against it."""
 BORDER_COST = 1.5
@@ -47,10 +49,18 @@ class Hypothesis(NamedTuple):
     def score(self) -> float:
         return self.area**SIZE_POWER * self.quality**QUALITY_POWER
 
-    def has_part(self, part: Hypothesis) -> bool:
-        if self.quality < WHOLE_QUALITY * part.quality or self.area < LARGER * part.area:
+    def has_part(self, part: Hypothesis, share: float) -> bool:
+        if self.quality < share * part.quality or self.area < LARGER * part.area:
             return False
         return bool((self.logits[part.logits > 0] > 0).mean() >= CONTAINED)
+
+
+class Found(NamedTuple):
+    body: Body
+    logits: np.ndarray
+    """Of each crop."""
+    possible: Body
+    """A solid that may be the whole, if `body` is only a part."""
 
 
 def _quality(crop: Crop, candidates: Candidates) -> np.ndarray:
@@ -71,11 +81,11 @@ class _Search:
         """Every candidate so far, with its quality."""
         self.hypotheses: list[Hypothesis] = []
 
-    def chosen(self) -> Hypothesis | None:
-        """The largest whole that the best hypothesis is a part of."""
+    def chosen(self, share: float = WHOLE_QUALITY) -> Hypothesis | None:
+        """The largest whole that the best hypothesis is a part of, among those with this `share` of its quality."""
         if (best := max(self.hypotheses, key=Hypothesis.score, default=None)) is None:
             return None
-        return max((whole for whole in self.hypotheses if whole.has_part(best)), key=lambda h: h.area, default=best)
+        return max((h for h in self.hypotheses if h.has_part(best, share)), key=lambda h: h.area, default=best)
 
     def offer(self, answers: Sequence[Candidates]) -> None:
         """Try each crop's answers to the same prompts."""
@@ -132,10 +142,9 @@ def of_support(points: np.ndarray, floor: Plane, region: Sphere) -> np.ndarray:
 def find_object(
     crops: Sequence[Crop], seeds: np.ndarray, guess: np.ndarray | None, region: Sphere, floor: Plane | None,
     points: np.ndarray | None, clicked: bool = False,
-) -> tuple[Body, np.ndarray] | None:  # fmt: skip
-    """Its solid, and each crop's logits.
+) -> Found | None:  # fmt: skip
+    """`seeds` are N×3 points of which some lie in the object, and `guess` are points that may lie round it.
 
-    `seeds` are N×3 points of which some lie in the object, and `guess` are points that may lie round it.
     `points` are those of structure from motion. If `clicked`, the seeds lie on one ray of the first crop.
     """
     pixels = np.stack([project(crop.camera, seeds) for crop in crops], 1).clip(0, MASK_SIDE - 1)
@@ -164,4 +173,5 @@ def find_object(
     if chosen is None:
         return None
     solid = voxels.vote(list(chosen.logits > 0), DISSENT, list(chosen.logits > SURE_LOGIT))
-    return solid and (solid, chosen.logits)
+    possible = chosen if clicked else search.chosen(POSSIBLE_QUALITY) or chosen  # a click means not its neighbours
+    return solid and Found(solid, chosen.logits, search.solid(possible.logits) or solid)

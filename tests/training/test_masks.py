@@ -70,8 +70,18 @@ def test_a_rod_that_every_mask_lacks_joins_the_solid(monkeypatch):
     monkeypatch.setattr(refining, "GROWTH_ROUNDS", 1)
     plate = CleanPlate(CAPTURE, photographs((CUBE, BLUE), (ROD, BLUE)), windows(CUBE, 1.25), CUBE)
     masks = {view: CUBE.footprint(shot) for view, shot in enumerate(CAMERAS)}
-    low, high = np.quantile(grown(plate, windows(CUBE, 2 * GROWTH), masks, CUBE, FLOOR).points, [0, 1], axis=0)
+    low, high = np.quantile(grown(plate, windows(CUBE, 2 * GROWTH), masks, CUBE, CUBE, FLOOR).points, [0, 1], axis=0)
     assert high[0] > 0.55 and low[0] > -0.35 and high[1] < 0.35
+
+
+def test_a_large_part_that_the_masks_lack_joins_the_solid_if_it_is_possible_and_empty_space_does_not():
+    """The masks hold little of its colour."""
+    front, nose = box((-0.25, -0.25, 0), (-0.1, 0.25, 0.4)), box((-0.25, -0.25, 0), (-0.14, 0.25, 0.4))
+    plate = CleanPlate(CAPTURE, photographs((CUBE, (0.5, 0.02, 0.02)), (nose, BLUE)), windows(CUBE, 1.25), front)
+    masks = {view: front.footprint(shot) for view, shot in enumerate(CAMERAS)}
+    possible = box((-0.25, -0.25, 0), (0.25, 0.5, 0.4))
+    high = grown(plate, windows(CUBE, GROWTH), masks, front, possible, FLOOR).points.max(0)
+    assert high[0] > 0.22 and high[1] < 0.4
 
 
 def test_a_gap_that_most_masks_fill_is_opened_but_a_label_of_the_floors_colour_is_no_hole():
