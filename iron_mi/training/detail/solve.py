@@ -223,7 +223,7 @@ def _step(sums: list[mi.Float], others: mi.Vector3f) -> tuple[mi.Color3f, mi.Vec
         prior, rows = 1 / dr.square(mi.Vector3f(DEVIATIONS)), ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
         matrix = [[rows[i][j] - dr.dot(a * inverse, b) for j, b in enumerate(mixed)] for i, a in enumerate(mixed)]
         right = mi.Vector3f(xr, yr, zr) - mi.Vector3f([dr.dot(a * inverse, wanted) for a in mixed]) - prior * others
-        turn = dr.inverse(mi.Matrix3f(matrix) + dr.diag(prior)) @ right
+        turn = dr.rcp(mi.Matrix3f(matrix) + dr.diag(prior)) @ right
         turn = dr.select(dr.isfinite(turn), turn, 0)
         turn /= dr.maximum(dr.norm(turn / mi.Vector3f(DEVIATIONS)) / LONGEST_STEPS, 1)
         wanted -= sum(column * share for column, share in zip(mixed, turn, strict=True))

@@ -13,6 +13,7 @@ from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.lattice import Lattice
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import GridSDF
+from iron_mi.silhouettes.hull import surface_nodes
 from iron_mi.training.data.error_map import ErrorMap
 from iron_mi.training.data.kind import CaptureKind
 from iron_mi.training.data.pixels import NOISE_DEVIATIONS, Pixels
@@ -102,6 +103,8 @@ class Problem(nn.Module):
         """From the cameras to the centre."""
         self.footprint = self.distance / rig.intrinsics[:, 0, 0].mean().item()
         """The width of a pixel at the object."""
+        self.hull_cells = 1.0 if evidence.hull is None else self.cells_showing(surface_nodes(evidence.hull))
+        """By the cameras as given, so that a resumed fit draws the same rays."""
 
     def grids(self) -> dict[str, GridEncoding]:
         """Those that learn."""

@@ -15,7 +15,6 @@ from iron_mi.integrators.tiles import Tiles
 from iron_mi.integrators.world import Support
 from iron_mi.kernels.memory import Uniforms
 from iron_mi.plugins.crossing import cross_rows
-from iron_mi.silhouettes.hull import surface_nodes
 from iron_mi.training.data.kind import CaptureKind
 from iron_mi.training.data.tiling import Tiling
 from iron_mi.training.edits.redistance import Redistance
@@ -149,8 +148,6 @@ class VolumeStage(Stage):
         self._set_weights(1.0)  # a resumed fit may score its views before its first round
         plastic = self.integrator.plastic
         scene.memory.keep(scene.shape.distance_values(), plastic.transmittance, plastic.reflectance)
-        hull = problem.evidence.hull
-        self.on_object = 1.0 if hull is None else problem.cells_showing(surface_nodes(hull))
 
     def _render_tiles(self, scene: mi.Scene, tiles: Tiles, seed: mi.UInt32, support: Support | None) -> Rendered:
         sharpness, learned = self.weights.get().sharpness, self.problem.log_sharpness
@@ -226,7 +223,7 @@ class VolumeStage(Stage):
         cells = torch.ones_like(errors.error)
         if self.descent.importance_sampling:
             cells = errors.error + errors.error.mean() * (BASE_WEIGHT + COVERED_WEIGHT * errors.coverage)
-            cells *= self.on_object + OFF_OBJECT_WEIGHT
+            cells *= self.problem.hull_cells + OFF_OBJECT_WEIGHT
         self.take_steps(number, cells, lambda steps: self._draw_probes(steps, max(0.5 / sharpness, MIN_PROBE_SPACING)))
         self._step_others(progress, shape_rate, material_rate)
         return errors.update(ERROR_INERTIA)
