@@ -17,7 +17,7 @@ from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import Memory
 from iron_mi.plugins.bridge import Shading
 from iron_mi.plugins.handles import shape_dict
-from iron_mi.training.edits.concavities import Concavities, enclosure, integrate
+from iron_mi.training.edits.concavities import MIN_VERTICES, Concavities, enclosure, integrate
 from iron_mi.training.init.shape import fit_to_lattice
 
 
@@ -73,23 +73,49 @@ def test_a_dent_deepens_when_its_normals_should_be_steeper(variant, held_by_poin
 
     concavities = Concavities(model, Memory())
     ask_for_steeper_normals(concavities, scene)
-    assert concavities.move(scene, 0.02, torch.zeros_like(model.sdf.grid.table), known) != (held_by_points or dark)
+    moved = concavities.move(scene, 0.02, torch.zeros_like(model.sdf.grid.table), known, None)
+    assert moved != (held_by_points or dark)
     floor, back = (model.sdf.distance(floor_and_back) - before).tolist()
     assert floor == 0 if held_by_points or dark else 0.002 < floor < 0.012
     assert back == 0
 
 
+def bowls(wall, radius=0.5, centres=((0, 0, 0),)):
+    """A model, its scene, and gradients that ask for deeper bowls."""
+
+    def distance(points):
+        apart = (points.T[:, None] - points.new_tensor(centres)).norm(dim=2).amin(1)
+        return torch.maximum((apart - radius).abs() - wall / 2, -points[2])
+
+    model = Model(FieldConfig(sdf_levels=(64, 128), material_levels=(4,))).to(torch_device())
+    fit_to_lattice(model.sdf, sample_field(distance, model.device, 128))
+    scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
+    concavities = Concavities(model, Memory())
+    ask_for_steeper_normals(concavities, scene)
+    return model, scene, concavities
+
+
 @pytest.mark.parametrize(("wall", "least", "most"), [(0.03, 0.001, 0.0055), (0.15, 0.009, 0.0125)])
 def test_a_bowl_deepens_no_further_than_its_wall_allows(variant, wall, least, most):
     # Momentum makes a move 1 / 0.3 times as long, so 0.015 to spare allows 0.0045; the mesh errs by up to 0.001.
-    def bowl(points):
-        return torch.maximum((points.norm(dim=0) - 0.5).abs() - wall / 2, -points[2])
-
-    model = Model(FieldConfig(sdf_levels=(128,), material_levels=(4,))).to(torch_device())
-    fit_to_lattice(model.sdf, sample_field(bowl, model.device, 128))
-    scene = mi.load_dict({"type": "scene", "object": shape_dict(model, resolution=128, material_resolution=16)})
+    model, scene, concavities = bowls(wall)
     floor = torch.tensor([[0], [0], [0.5 - wall / 2]], device=model.device)
-    before, concavities = model.sdf.distance(floor).item(), Concavities(model, Memory())
-    ask_for_steeper_normals(concavities, scene)
-    assert concavities.move(scene, 0.3, torch.zeros_like(model.sdf.grid.table), np.zeros((0, 3)))
+    before = model.sdf.distance(floor).item()
+    assert concavities.move(scene, 0.3, torch.zeros_like(model.sdf.grid.table), np.zeros((0, 3)), None)
     assert least < model.sdf.distance(floor).item() - before < most
+
+
+@pytest.mark.parametrize(("room", "least", "most"), [(0.0, -0.001, 0.001), (0.005, 0.004, 0.006), (0.1, 0.009, 0.0125)])
+def test_a_concavity_rises_no_further_than_the_hull(variant, room, least, most):
+    model, scene, concavities = bowls(0.15)
+    hull = sample_field(lambda points: 0.425 - room - points.norm(dim=0), model.device, 128)
+    floor = torch.tensor([[0], [0], [0.425]], device=model.device)
+    before = model.sdf.distance(floor).item()
+    assert concavities.move(scene, -0.3, torch.zeros_like(model.sdf.grid.table), np.zeros((0, 3)), hull)
+    assert least < before - model.sdf.distance(floor).item() < most
+
+
+def test_many_small_dents_are_not_moved_as_one_concavity(variant):
+    model, scene, concavities = bowls(0.06, 0.12, [(x, y, 0) for x in (-0.4, 0, 0.4) for y in (-0.4, 0, 0.4)])
+    assert (enclosure(scene, *scene.shapes()[0].arrays()[:2]) == 1).sum() > 2 * MIN_VERTICES
+    assert not concavities.move(scene, 0.3, torch.zeros_like(model.sdf.grid.table), np.zeros((0, 3)), None)

@@ -19,14 +19,15 @@ from scipy.sparse import csr_array, diags_array
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from iron_mi.fields.lattice import in_chunks
+from iron_mi.fields.lattice import Lattice, in_chunks, value_at
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import Memory
 from iron_mi.training.edits.base import ShapeEdit
+from iron_mi.training.edits.csg import fine_level
 from iron_mi.training.edits.heights import face_gradients, solve_symmetric
-from iron_mi.training.scene.levels import FINE_CELLS, level_within
+from iron_mi.training.scene.levels import place_of
 from iron_mi.training.scene.proxy import Proxy, rays
 from iron_mi.training.scene.scene import MAX_FACES, TrainingScene
 
@@ -38,7 +39,7 @@ POINT_REACH = 0.03
 DARKEST = 0.1
 """A darker off-specular colour is mostly specular tail and noise, whose gradients are not worth integrating."""
 MIN_VERTICES = 1000
-"""Plain descent is quick enough for anything smaller."""
+"""Of one concavity. Plain descent is quick enough for anything smaller."""
 MARGIN_RINGS, SMOOTHING_RINGS = 3, 6
 """Of vertices: how far a move reaches past its concavity, and how far it is smoothed."""
 
@@ -99,14 +100,23 @@ def integrate(vertices: np.ndarray, faces: np.ndarray, free: np.ndarray, slopes:
     return heights
 
 
+def keep_within(hull: Lattice, sdf: GridSDF, change: Tensor) -> None:
+    """Limit a `change` from `spread`, so that it fills no space outside the hull. A lump there would keep growing."""
+    level, cells = fine_level(sdf)
+    nodes = torch.cartesian_prod(*[torch.arange(cells + 2, device=change.device)] * 3).T
+    nodes = nodes[:, change[sdf.grid.rows(level, nodes), 0] < 0]
+    if nodes.numel():
+        places, rows = place_of(nodes, cells), sdf.grid.rows(level, nodes)
+        room = (in_chunks(sdf.uncut_distance, places) - value_at(hull.values, places)).relu()
+        change[rows, 0] = change[rows, 0].maximum(room * (-cells / 2))
+
+
 def spread(sdf: GridSDF, vertices: np.ndarray, heights: np.ndarray) -> Tensor:
     """The change of the SDF's table, up to the level that it uses, that moves the surface outwards by `heights`.
 
     Each node follows the nearest face of a wall, so the other face stays.
     """
-    grid = sdf.grid
-    level = level_within(sdf, FINE_CELLS)
-    cells = grid.resolutions[level]
+    grid, (level, cells) = sdf.grid, fine_level(sdf)
     node, reach = ((vertices + 1) * cells / 2 + 1).astype(int), MOVE_REACH * cells / 2
     moving = node[heights != 0]
     low, high = np.clip([moving.min(0) - reach, moving.max(0) + reach + 1], 0, cells + 2).astype(int)
@@ -128,7 +138,8 @@ class ConcavityMove(ShapeEdit):
     known: np.ndarray
 
     def edit(self, scene: TrainingScene, sdf: GridSDF) -> bool:
-        return self.concavities.move(scene.mitsuba, self.tilt, scene.problem.concavity_velocity, self.known)
+        velocity, hull = scene.problem.concavity_velocity, scene.problem.evidence.hull
+        return self.concavities.move(scene.mitsuba, self.tilt, velocity, self.known, hull)
 
 
 class Concavities:
@@ -150,18 +161,19 @@ class Concavities:
     def forget(self) -> None:
         self.gradients.tensor.zero_()
 
-    def move(self, scene: mi.Scene, tilt: float, velocity: Tensor, known: np.ndarray) -> bool:
+    def move(self, scene: mi.Scene, tilt: float, velocity: Tensor, known: np.ndarray, hull: Lattice | None) -> bool:
         """Move the concavities of the scene's proxy mesh, if it has any, by the gradients since `forget`.
 
         Normals turn by `tilt` radians where the gradients all agree and are of the usual size. `velocity` holds the
-        last change of the SDF's table, and the surface stays near the N×3 `known` points.
+        last change of the SDF's table, and the surface stays near the N×3 `known` points and within the `hull`.
         """
         mesh = Proxy(scene)
         vertices, faces = mesh.vertices, mesh.faces
         free = unconstrained(scene, vertices, mesh.normals, known)
         if free.any():
             free[free] = shows_shading(self.model, velocity.new_tensor(vertices[free].T))
-        if free.sum() < MIN_VERTICES or len(faces) > MAX_FACES:
+        free = mesh.patch_sizes(free) >= MIN_VERTICES
+        if not free.any() or len(faces) > MAX_FACES:
             return False
         free = mesh.smoothed(free, MARGIN_RINGS) > 0
         chosen = free[faces].any(1)
@@ -180,5 +192,7 @@ class Concavities:
         sdf = self.model.sdf
         assert isinstance(sdf, GridSDF)
         velocity.mul_(MOMENTUM).add_(spread(sdf, vertices, heights.clip(-LONGEST_MOVE, LONGEST_MOVE)))
+        if hull is not None:
+            keep_within(hull, sdf, velocity)
         sdf.grid.table.data[: len(velocity)] += velocity
         return True

@@ -8,6 +8,7 @@ import drjit as dr
 import mitsuba as mi
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
+from scipy.sparse.csgraph import connected_components
 
 WALL_OFFSET = 0.001
 """How far under the mesh the ray that measures a wall starts, to miss its own face."""
@@ -47,6 +48,12 @@ class Proxy:
         for _ in range(rings):
             values = self._averaging @ values
         return values
+
+    def patch_sizes(self, chosen: np.ndarray) -> np.ndarray:
+        """For each of the `chosen` vertices, how many of them it is connected to, and zero for the others."""
+        patches, sizes = connected_components(self._averaging[chosen][:, chosen], False)[1], np.zeros(len(chosen), int)
+        sizes[chosen] = np.bincount(patches)[patches]
+        return sizes
 
     def curvature(self, rings: int) -> np.ndarray:
         """The mean curvature over so many rings, positive where convex."""
