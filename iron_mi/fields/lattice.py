@@ -20,8 +20,8 @@ from iron_mi.fields.sdf import BOUND, length
 CHUNK = 1 << 15
 COARSEST = 24
 """Sampling starts from a quarter of the resolution if that leaves this many cells across the bounds."""
-MINOR_BODY = 0.1
-"""A body with less than this share of the largest one's area is debris."""
+MINOR_BODY = 0.25
+"""A body with less than this share of the main one's length is debris. By area, a rod that broke off would be too."""
 
 
 class Lattice(NamedTuple):
@@ -105,7 +105,11 @@ def main_bodies(vertices: np.ndarray, faces: np.ndarray) -> tuple[np.ndarray, np
     face_body = body[faces[:, 0]]
     solid = np.bincount(face_body, np.einsum("ij,ij->i", a, np.cross(b, c)), count) > 0
     at_bounds = length(torch.from_numpy(vertices).T).numpy() > BOUND - 0.01
-    area = np.bincount(body, ~at_bounds, count) * solid
-    keep = (area >= MINOR_BODY * area.max()) & (np.bincount(body, at_bounds, count) == 0)
-    keep[area.argmax()] = True
+    main = (np.bincount(body, ~at_bounds, count) * solid).argmax()
+    reach = np.full((6, count), -np.inf, vertices.dtype)
+    for row, coordinate in zip(reach, [*vertices.T, *-vertices.T], strict=True):
+        np.maximum.at(row, body, coordinate)
+    span = np.linalg.norm(reach[:3] + reach[3:], axis=0)
+    keep = solid & (span >= MINOR_BODY * span[main]) & (np.bincount(body, at_bounds, count) == 0)
+    keep[main] = True
     return vertices[keep[body]], (np.cumsum(keep[body]) - 1).astype(np.int32)[faces[keep[face_body]]]

@@ -55,16 +55,17 @@ def test_a_surface_that_leaves_the_bounds_is_closed_there(sphere):
     assert np.linalg.norm(mesh.vertices, axis=1).max() < 1
 
 
-def test_debris_and_voids_go_but_a_second_object_stays():
+def test_debris_and_voids_go_but_a_second_object_and_a_rod_stay():
     def ball(radius, x, subdivisions):
         return trimesh.creation.icosphere(subdivisions, radius).apply_translation([x, 0, 0])
 
     void = ball(0.2, -0.4, 3)
     void.invert()
-    parts = [ball(0.3, -0.4, 4), ball(0.2, 0.3, 3), ball(0.02, 0, 1), void, ball(0.2, 0.79, 3)]
+    rod = trimesh.creation.cylinder(0.01, 0.5, sections=8).apply_translation([-0.08, 0.1, 0])
+    parts = [ball(0.3, -0.4, 4), ball(0.2, 0.3, 3), rod, ball(0.02, 0, 1), void, ball(0.2, 0.79, 3)]
     whole = trimesh.util.concatenate(parts)
     kept = trimesh.Trimesh(*main_bodies(np.array(whole.vertices), np.array(whole.faces)))
-    assert kept.volume == pytest.approx(parts[0].volume + parts[1].volume)
+    assert kept.volume == pytest.approx(sum(part.volume for part in parts[:3]))
 
 
 @pytest.mark.parametrize(("alpha", "metallic"), [(0.05, 0.0), (0.9, 0.0), (0.3, 1.0)])
