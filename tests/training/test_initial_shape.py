@@ -62,7 +62,7 @@ def test_a_concavity_with_evidence_is_kept_and_one_without_is_filled_as_a_shallo
 
     hull, floors = sample_field(ball(0.5), torch_device(), 128), np.array([[0, 0, 0.3], [0, 0, -0.3]]).repeat(2, 0)
     kept = keep_concavities(
-        hull, sample_field(explored, torch_device(), 128), floors, Evidence(*np.array(evidence))
+        hull, sample_field(explored, torch_device(), 128), floors, Evidence(*np.array(evidence)), 0.03
     ).values
     assert kept[64, 64, 64 + 23] > 0 > kept[64, 64, 64 - 23]
     assert kept[64, 32, 64] == hull.values[64, 32, 64]
@@ -76,8 +76,18 @@ def test_a_dent_in_a_black_part_is_filled_though_it_joins_a_true_concavity(varia
 
     hull, floors = sample_field(ball(0.5), torch_device(), 128), np.array([[0, 0, 0.3], [0.42, 0, 0.15]])
     evidence = Evidence(*np.array([[0, 0], [1, 0], [0, 0]]))
-    kept = keep_concavities(hull, sample_field(explored, torch_device(), 128), floors, evidence).values
+    kept = keep_concavities(hull, sample_field(explored, torch_device(), 128), floors, evidence, 0.03).values
     assert kept[64, 64, 64 + 23] > 0 > kept[64 + 29, 64, 64 + 9]
+
+
+@pytest.mark.parametrize(("reach", "shaded", "is_kept"), [(0.02, 0, True), (0.05, 0, False), (0.05, 1, True)])
+def test_texture_keeps_no_dent_that_the_sweep_can_reach_from_the_hull(variant, reach, shaded, is_kept):
+    def dented(points):
+        return torch.maximum(ball(0.5)(points), -ball(0.2, (0, 0, 0.655))(points))
+
+    hull, explored = (sample_field(shape, torch_device(), 128) for shape in (ball(0.5), dented))
+    kept = keep_concavities(hull, explored, np.array([[0, 0, 0.455]]), Evidence(*np.array([[1], [shaded], [0]])), reach)
+    assert (kept.values[64, 64, 64 + 31] > 0) == is_kept
 
 
 def test_a_thin_wall_that_has_drifted_out_of_the_hull_is_put_back_and_its_opening_stays(variant):
@@ -85,7 +95,8 @@ def test_a_thin_wall_that_has_drifted_out_of_the_hull_is_put_back_and_its_openin
         return torch.maximum(torch.maximum(ball(0.54)(points), -ball(0.505)(points)), points[2] - 0.3)
 
     hull, explored = (sample_field(shape, torch_device(), 128) for shape in (ball(0.5), cup))
-    kept = keep_concavities(hull, explored, np.array([[0, 0, -0.45]]), Evidence(*np.array([[1], [1], [0]]))).values
+    evidence = Evidence(*np.array([[1], [1], [0]]))
+    kept = keep_concavities(hull, explored, np.array([[0, 0, -0.45]]), evidence, 0.03).values
     assert kept[64, 64, 64 - 31] < 0 and kept[64 + 31, 64, 64] < 0
     assert (kept[64, 64, 64 - 29 :] > 0).all()
 

@@ -20,7 +20,7 @@ from iron_mi.training.scene.levels import COARSE_CELLS
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 from iron_mi.training.stereo.sightlines import near
-from iron_mi.training.stereo.surface_sweep import sweep_surface
+from iron_mi.training.stereo.surface_sweep import LONGEST_STEP, REACH, sweep_surface
 from iron_mi.training.stereo.views import TexturedViews
 
 MIN_DEPTH = 0.012
@@ -60,17 +60,19 @@ class HullRestoration(ShapeEdit):
         metal = metallic.cpu().numpy() * problem.kind.ambient_light
         matched = (near(problem.stereo_points.points, SETTLED_DENSITY)(points) & problem.is_lined).cpu().numpy()
         parts = np.maximum(sweep.confidence, MATCH_WORTH * matched), shaded.cpu().numpy(), metal
-        kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], Evidence(*(p[counted] for p in parts)))
+        evidence, reach = Evidence(*(part[counted] for part in parts)), REACH * min(problem.footprint, LONGEST_STEP)
+        kept = keep_concavities(hull, explored, sweep.mesh.vertices[counted], evidence, reach)
         sdf.grid.table.zero_()
         fit_to_lattice(sdf, kept)
         return True
 
 
-def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evidence: Evidence) -> Lattice:
+def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evidence: Evidence, reach: float) -> Lattice:
     """The hull, blended into `explored` at each concavity whose N×3 points have enough `evidence`.
 
     Where silhouettes touch an object they place it better than a soft surface can, and they keep its thin parts. And
-    stage 1 dents a black, glossy part, to mimic what that mirrors.
+    stage 1 dents a black, glossy part, to mimic what that mirrors, which then matches like a texture. So texture keeps
+    no dent within the `reach` of stage 2's sweep, which finds a true one again.
     """
     step = max((len(hull.values) - 1) // COARSE_CELLS, 1)
     coarse = (slice(None, None, step),) * 3
@@ -79,6 +81,8 @@ def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evide
     nearest = maximum_filter(concavity, 3)[tuple(((points.T + 1) / (step * hull.spacing)).round().astype(int))]
     sizes = np.bincount(nearest, minlength=count + 1).clip(1)
     textured, shaded, metal = (np.bincount(nearest, part, count + 1) / sizes for part in evidence)
+    deep = concavity[(outer.values < -reach).cpu().numpy()]
+    textured *= np.bincount(deep, minlength=count + 1) > 0
     placed = np.maximum(textured - MIN_TEXTURED, shaded * (metal < MAX_METAL) - MIN_SHADED) > MIRRORED * metal
     emptied = placed[concavity] & (concavity > 0)
     if not emptied.any():
