@@ -95,7 +95,7 @@ def _points(scene: TrainingScene) -> tuple[Tensor, Tensor, Tensor]:
 
 def _pairs(seen: Observations, on_support: Tensor, epsilon: float) -> tuple[Tensor, Tensor]:
     """`PARTNERS`×N: other points of the object, or of the support, and how likely each is to be of the same paint."""
-    colour = (seen.radiance.nanmedian(1).values.relu() + epsilon).log()
+    colour = seen.radiance.nanmedian(1).values.clamp(min=epsilon).log()
     hue, on_object = colour - colour.mean(0), int((~on_support).sum())
     draw = torch.rand(PARTNERS, len(on_support), device=hue.device)
     partner = torch.where(on_support, on_object + draw * (len(on_support) - on_object), draw * on_object).long()
@@ -114,10 +114,10 @@ class _Regression:
         problem = scene.problem
         assert problem.room_light is not None
         epsilon = DARKEST * problem.evidence.brightness + problem.evidence.noise
-        grey = seen.radiance.mean(0)
-        self.known = (grey.isfinite() & ~seen.clipped.any(0)).float()
-        self.brightness = (grey.nan_to_num().relu() + epsilon).log()
-        self.counted = self.known * (1 - epsilon / self.brightness.exp()).square()
+        self.known = (seen.radiance.mean(0).isfinite() & ~seen.clipped.any(0)).float()
+        grey = seen.radiance.mean(0).nan_to_num().relu()
+        self.brightness = grey.clamp(min=epsilon).log()  # added instead, it would pass for light in the shade
+        self.counted = self.known * (grey / (grey + epsilon)).square()
         self.usual_flash = seen.flash[:, ~on_support][self.known[:, ~on_support] > 0].mean()
         self.flash, self.transfer = seen.flash / self.usual_flash, transfer / math.pi
         self.on_object = ~on_support
