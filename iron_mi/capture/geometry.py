@@ -27,6 +27,8 @@ __all__ = [
 
 # Per EXIF orientation, the viewer's "down" in the axes of the stored pixels.
 _DOWN = {1: (0, 1), 2: (0, 1), 3: (0, -1), 4: (0, -1), 5: (1, 0), 6: (1, 0), 7: (-1, 0), 8: (-1, 0)}
+_BATCH = 16_384
+"""Points whose temporaries fit in the processor's cache."""
 
 
 def positions(cameras: Sequence[Camera]) -> np.ndarray:
@@ -43,15 +45,20 @@ def in_frame(camera: Camera, points: np.ndarray) -> np.ndarray:
 def project(camera: Camera, points: np.ndarray) -> np.ndarray:
     """The pixel coordinates of N×3 points; far outside the picture for those behind the camera."""
     pose = camera.camera_to_world
-    seen = (points - pose[:3, 3]) @ (pose[:3, :3] @ camera.K.T)
-    return np.divide(seen[:, :2], seen[:, 2:], out=np.full((len(seen), 2), -1e6), where=seen[:, 2:] > 0)
+    to_pixels = camera.K @ pose[:3, :3].T
+    seen = to_pixels @ points.T  # 3×N, since NumPy is slow over short rows
+    seen -= to_pixels @ pose[:3, 3:]
+    return np.divide(seen[:2], seen[2], out=np.full((2, len(points)), -1e6), where=seen[2] > 0).T
 
 
 def pixel_index(camera: Camera, points: np.ndarray) -> np.ndarray:
     """Of the pixels that show N×3 points, row-major; -1 outside the picture."""
-    x, y = project(camera, points).clip(-1, 2**15).T
-    inside = (x >= 0) & (x < camera.width) & (y >= 0) & (y < camera.height)
-    return np.where(inside, y.astype(np.int32) * camera.width + x.astype(np.int32), -1)
+    index = np.empty(len(points), np.int32)
+    for start in range(0, len(points), _BATCH):
+        x, y = project(camera, points[start : start + _BATCH]).clip(-1, 2**15).T
+        inside = (x >= 0) & (x < camera.width) & (y >= 0) & (y < camera.height)
+        index[start : start + _BATCH] = np.where(inside, y.astype(np.int32) * camera.width + x.astype(np.int32), -1)
+    return index
 
 
 def farthest_first(points: np.ndarray, count: int) -> list[int]:

@@ -19,6 +19,6 @@ def preview(stage: Stage) -> np.ndarray:
     size = stage.problem.pixels.size
     views = torch.arange(VIEWS, device=size.device) * size.shape[1] // VIEWS
     tiling = Tiling(SIDE, max(int(size[:, views].amin(0).max()) // SIDE, 1))
-    batch = stage.scene.render_detached(stage.renderer, tiling, views, size[:, views] // 2)
+    batch = stage.scene.render_detached(stage.renderer, tiling, views, size[:, views] // 2, passes=1)
     rows = to_torch([*batch.targets.colour, *(batch.colour * batch.opacity)]).view(2, 3, VIEWS, SIDE, SIDE)
     return rows.permute(0, 3, 2, 4, 1).reshape(2 * SIDE, VIEWS * SIDE, 3).cpu().numpy()

@@ -155,12 +155,14 @@ class TrainingScene:
         targets = targets._replace(colour=wanted)
         return Batch(view, pixel, colour, opacity, targets, tiles, rendered.shaded, rendered.channels[4:])
 
-    def render_detached(self, renderer: TileRenderer, tiling: Tiling, view: Tensor, centre: Tensor) -> Batch:
+    def render_detached(
+        self, renderer: TileRenderer, tiling: Tiling, view: Tensor, centre: Tensor, passes: int = ROOM_PASSES
+    ) -> Batch:
         """`render`, without gradients, round N views' 2×N pixels."""
         self.refresh()
         (index,), position = from_torch(view[None].float()), from_torch(centre.float())
         views, centres, batches = mi.UInt32(index), mi.Point2i(*map(mi.Int32, position)), []
-        for seed in range(ROOM_PASSES if self.problem.model.lighting.has_room else 1):
+        for seed in range(passes if self.problem.model.lighting.has_room else 1):
             with dr.suspend_grad():
                 batches.append(batch := self.render(renderer, tiling, views, centres, dr.opaque(mi.UInt32, seed)))
             finish(batch.view, batch.colour, batch.opacity, *batch.targets)
