@@ -8,6 +8,7 @@ from iron_mi.backend import activate
 from iron_mi.evaluation import review
 from iron_mi.evaluation.simulate import photograph_scene
 from iron_mi.fields.config import FieldConfig
+from iron_mi.silhouettes import prompting
 from iron_mi.training.presets import PRESETS
 
 
@@ -23,6 +24,13 @@ def bagel(root, tmp_path_factory):
     )
     photograph_scene(folder / "scene.xml", folder / "<b>capture", views=20, test_views=2, size=64)
     return folder / "<b>capture"
+
+
+@pytest.fixture
+def few_views(monkeypatch):
+    """The segmentation model takes a second for each."""
+    monkeypatch.setattr(prompting, "SCOUTS", 4)
+    monkeypatch.setattr(prompting, "VIEWS", 9)
 
 
 def _small_report(monkeypatch):

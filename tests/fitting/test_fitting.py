@@ -174,7 +174,7 @@ def test_a_surface_that_stays_vanished_stops_the_fit(variant, bagel, tmp_path, m
     assert not (tmp_path / "asset").exists()
 
 
-def test_cameras_that_belong_to_other_photographs_are_no_success(variant, bagel, tmp_path, brief):
+def test_cameras_that_belong_to_other_photographs_are_no_success(variant, bagel, tmp_path, brief, few_views):
     views = iron_mi.read_capture(bagel / "train").views
     shutil.copytree(bagel / "train" / "image", tmp_path / "mixed" / "image")
     write_iron_layout(tmp_path / "mixed", [View(view.name, views[7 * n % 20].camera) for n, view in enumerate(views)])

@@ -25,7 +25,7 @@ from iron_mi.fields.room import cell_directions, mean_over
 from iron_mi.pictures import to_srgb
 from iron_mi.progress import silent
 from iron_mi.rendering import turntable
-from iron_mi.silhouettes import find, prompting
+from iron_mi.silhouettes import find
 from iron_mi.silhouettes.folder import kept_masks
 from iron_mi.silhouettes.segmenter import Segmenter
 from iron_mi.training.data.pixels import COVERED, OUTSIDE
@@ -99,13 +99,6 @@ def one_search_for_the_support(table, monkeypatch, found={}):  # noqa: B006
         capture = iron_mi.read_capture(table)
         found["setting"] = Setting(capture.hull, capture.support, None)
     monkeypatch.setattr(bounds, "find_setting", lambda *_, **__: found["setting"])
-
-
-@pytest.fixture
-def few_views(monkeypatch):
-    """The model takes a second for each."""
-    monkeypatch.setattr(prompting, "SCOUTS", 4)
-    monkeypatch.setattr(prompting, "VIEWS", 9)
 
 
 @pytest.fixture
@@ -211,7 +204,7 @@ def test_the_room_and_each_photographs_flash_are_found(variant, shrink, answers,
     colour = result.model.off_specular(points).detach().mean(0).cpu().numpy()
     assert mean / mean.norm() @ mean.new_tensor(LAMP) > np.cos(np.radians(15))
     # The lamp makes one side some six times brighter than the other.
-    assert 0.5 < colour[ring @ LAMP > 0.5].mean() / colour[ring @ LAMP < 0].mean() < 2
+    assert 1 / 1.65 < colour[ring @ LAMP > 0.5].mean() / colour[ring @ LAMP < 0].mean() < 1.65
     hue = mean_over(result.model.lighting.room.detach(), directions.new_tensor([0, 1, 0]))
     assert hue.max() < 1.25 * hue.min()  # the ball is five times as blue as it is red
     assert metrics["verdict"] == "good" and metrics["holdout_psnr_object"] > 25
