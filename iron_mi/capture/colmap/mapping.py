@@ -11,7 +11,7 @@ import numpy as np
 import pycolmap
 
 from iron_mi.capture.solving.features import Features
-from iron_mi.capture.solving.growing import coherent, fine_texture, grow
+from iron_mi.capture.solving.growing import fine_texture, grow
 from iron_mi.capture.solving.pairs import MIN_MATCHES, STRONG, UNTRIED, Pair, match
 from iron_mi.capture.threads import in_threads, thread_count
 
@@ -19,7 +19,6 @@ __all__ = ["MISS", "MatchDatabase", "place_cameras", "placed_poses"]
 
 MISS = 0.002  # of the picture's diagonal: the most by which a true match misses
 _SECONDS_PER_PHOTOGRAPH = 1
-_FEWEST_SEEDS = 5
 
 
 class MatchDatabase:
@@ -54,16 +53,16 @@ class MatchDatabase:
         grown = {}
         for number, pair in enumerate(pairs):
             progress(number / len(pairs))
-            if len(seeds := self._seeds(pair)) < _FEWEST_SEEDS:
-                continue
             ours, theirs = (self.features[view] for view in pair)
+            first, second = match(ours, theirs, lenient=True).T
+            seeds = np.stack([ours.places[first], theirs.places[second]], 1)
             here, there = (fine_texture(np.load(self.copies[view])[..., 0]) for view in pair)
             sent, arrived = grow(here, there, ours.places, seeds)
             fetched, landed = grow(there, here, theirs.places, seeds[:, ::-1])
             if min(len(sent), len(fetched)) < MIN_MATCHES:
                 continue
             for view, more, places in (pair[1], ours.take(sent), arrived), (pair[0], theirs.take(fetched), landed):
-                self.extend(view, more._replace(places=np.column_stack([places, more.places[:, 2]])), model)
+                self.extend(view, more._replace(places=places), model)
             first = np.concatenate([sent, len(ours.places) + np.arange(len(fetched))])
             second = np.concatenate([len(theirs.places) + np.arange(len(sent)), fetched])
             if geometry := self._fitting(pair, np.column_stack([first, second]).astype(np.uint32), STRONG):
@@ -96,13 +95,6 @@ class MatchDatabase:
                 if count:
                     database.delete_two_view_geometry(first + 1, second + 1)
                     database.write_two_view_geometry(first + 1, second + 1, geometry)
-
-    def _seeds(self, pair: Pair) -> np.ndarray:
-        """N×2×2 pixels that may well match."""
-        ours, theirs = (self.features[view] for view in pair)
-        first, second = match(ours, theirs, lenient=True).T
-        seeds = np.stack([ours.places[first, :2], theirs.places[second, :2]], 1)
-        return seeds[coherent(seeds)]
 
     def _verified(self, pair: Pair) -> Any:
         return self._fitting(pair, match(self.features[pair[0]], self.features[pair[1]]), MIN_MATCHES)

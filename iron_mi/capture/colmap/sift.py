@@ -102,7 +102,8 @@ def _detect_batch(
                 key = keys[name]
                 points = database.read_keypoints(key).reshape(-1, 6)
                 scales = np.hypot(points[:, 2], points[:, 4]) * stretch[0] / tilt**0.5
-                places = np.column_stack([points[:, :2] * stretch + corner, scales])
+                angles = np.arctan2(points[:, 4] * stretch[1], points[:, 2] * stretch[0])
+                places = np.column_stack([points[:, :2] * stretch + corner, scales, angles])
                 features = Features(mask.shape[::-1], places, np.array(database.read_descriptors(key).data))
                 x, y = np.minimum(places[:, :2].astype(int), np.subtract(features.size, 1)).T
                 order = np.argsort(-scales, kind="stable")

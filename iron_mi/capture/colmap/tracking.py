@@ -10,7 +10,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
-from iron_mi.capture.solving.patches import Templates, align, cut_templates
+from iron_mi.capture.solving.patches import Templates, align, cut_templates, spacing_of
 from iron_mi.capture.threads import in_threads
 
 __all__ = [
@@ -47,7 +47,7 @@ class Seeds(NamedTuple):
     points: np.ndarray
     views: np.ndarray
     places: np.ndarray
-    """N×3: x, y and scale."""
+    """As those of `Features`."""
 
 
 class Patches(NamedTuple):
@@ -68,8 +68,7 @@ def cut_patches(model: Any, seeds: Seeds, copies: Sequence[Path]) -> Patches:
 
     def cut(view: int) -> Templates:
         own, image = home == view, images[view]
-        spacing = np.clip(seeds.places[own, 2] / 2, 1, 2.5)[:, None, None]
-        pixels = seeds.places[own, None, :2] + spacing * np.eye(3, 2)
+        pixels = seeds.places[own, None, :2] + spacing_of(seeds.places[own]) * np.eye(3, 2)
         corners[own] = on_planes(image, pixels, seeds.points[own], normals[own])
         return cut_templates(picture_of(image, copies), warps_of(pixels))
 

@@ -25,7 +25,7 @@ class Features(NamedTuple):
 
     size: tuple[int, int]
     places: np.ndarray
-    """N×3: x, y and scale, in pixels."""
+    """N×4: x, y and scale, in pixels, and orientation, in radians."""
     descriptors: np.ndarray
     """N×128 bytes, of length 512."""
 

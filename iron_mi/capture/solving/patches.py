@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-__all__ = ["Templates", "align", "cut_templates"]
+__all__ = ["Templates", "align", "cut_templates", "spacing_of"]
 
 _REACH = 6  # samples from a patch's middle to its edge
 _STEPS = 7
@@ -28,6 +28,15 @@ class Templates(NamedTuple):
 
     def take(self, which: np.ndarray) -> Templates:
         return Templates(self.values[which], self.solvers[which])
+
+    def looseness(self) -> np.ndarray:
+        """In samples, the most that each slides for a unit difference in values. It is large along an edge."""
+        return np.linalg.norm(self.solvers[:, 2::3], 2, axis=(1, 2))
+
+
+def spacing_of(places: np.ndarray) -> np.ndarray:
+    """N×1×1: the pixels between the samples of the patch at each of the features' `places`."""
+    return np.clip(places[:, 2] / 2, 1, 2.5)[:, None, None]
 
 
 def cut_templates(picture: np.ndarray, warps: np.ndarray) -> Templates:
