@@ -236,20 +236,32 @@ def test_the_colour_of_what_lies_deep_in_the_hull_is_read_off_the_photographs(fi
     assert inside_colour(scene, hull) == 0
 
 
-@pytest.mark.parametrize("is_lined", [False, True])
-def test_earlier_matches_keep_a_pit_open_only_if_they_are_a_linings(first_scene, table, is_lined):
-    scene = first_scene(table)[1]
+def pit_stays_open(scene, radius):
+    """One that is dug into the ball's top, after the return to the hull."""
     problem, sdf = scene.problem, scene.problem.model.sdf
     top, cells = max(scene.shape.unit_vertices.T, key=lambda vertex: vertex[1])[:, None], fine_level(sdf)[1]
     places = place_of(torch.ones([cells + 2] * 3, device=top.device).nonzero().T, cells)
-    make_empty(sdf, ((places - top).norm(dim=0) < 0.3).view([cells + 2] * 3))
+    make_empty(sdf, ((places - top).norm(dim=0) < radius).view([cells + 2] * 3))
     scene.shape.forget_grid()
     scene.update_proxy()
     problem.stereo_points.add(scene.shape.unit_vertices)
-    problem.flash_share.zero_()  # or shading would vouch for it
-    problem.is_lined.fill_(is_lined)
     HullRestoration().apply(scene, Optimiser(problem))
-    assert bool(sdf.distance(top - top.new_tensor([[0], [0.15], [0]])) > 0) == is_lined
+    return bool(sdf.distance(top - top.new_tensor([[0], [radius / 2], [0]])) > 0)
+
+
+@pytest.mark.parametrize("is_lined", [False, True])
+def test_earlier_matches_keep_a_pit_open_only_if_they_are_a_linings(first_scene, table, is_lined):
+    scene = first_scene(table)[1]
+    scene.problem.flash_share.fill_(0.001)  # or shading would vouch for it
+    scene.problem.is_lined.fill_(is_lined)
+    assert pit_stays_open(scene, 0.3) == is_lined
+
+
+@pytest.mark.parametrize("material", ["diffuse", "roughconductor"])
+def test_without_a_flash_only_a_mirror_returns_to_the_hull(first_scene, tmp_path, material):
+    scene = first_scene(on_a_table(tmp_path / "table", range(30), ball={"type": material}))[1]
+    scene.problem.flash_share.zero_()
+    assert pit_stays_open(scene, 0.2) == (material == "diffuse")
 
 
 def test_a_click_chooses_the_smaller_of_two_things(variant, few_views, tmp_path):

@@ -68,6 +68,8 @@ MIN_POINTS = 50
 """Fewer known points may all be false."""
 PAIR_REACH, CREASE = 0.04, 0.1
 """For smoothness: how far apart samples may be, and the change of the normal that counts linearly."""
+UNLIT_SMOOTHNESS, UNLIT_EIKONAL = 150, 7
+"""Their factors without a flash. No shading then holds the normals, and every highlight would be mimicked by a pit."""
 
 
 @dataclass(frozen=True)
@@ -229,12 +231,12 @@ class VolumeStage(Stage):
         return errors.update(ERROR_INERTIA)
 
     def _set_weights(self, progress: float) -> None:
-        options, noise = self.options, self.problem.evidence.noise
+        options, noise, lit = self.options, self.problem.evidence.noise, self.problem.flash_share
         weights = Weights(
             gamma_offset=Gamma(self.descent.gamma, self.plan.gamma_offset).offset_for(noise),
             sharpness=between(self.plan.sharpness, progress),
-            eikonal=options.eikonal,
-            smoothness=options.smoothness,
+            eikonal=options.eikonal * (1 if lit else UNLIT_EIKONAL),
+            smoothness=options.smoothness * (1 if lit else UNLIT_SMOOTHNESS),
             silhouette=options.silhouette,
         )
         self.weights.set(weights if self.points.shape[1] >= MIN_POINTS else weights._replace(points=0))
