@@ -34,6 +34,8 @@ POSSIBLE_QUALITY = 0.7
 """With this share of it, a larger one may yet be the whole."""
 FEW_POINTS = 50
 """Added to the points that a solid holds, so that a few at the foot of a plain object do not count against it."""
+STRAY_POINTS = 4
+"""Of the support's, how many more a whole may hold than its part, since masks spill a little."""
 BORDER_COST = 1.5
 """What a mask loses of its quality for each share of the picture's border that it covers, as a table does."""
 
@@ -45,12 +47,16 @@ class Hypothesis(NamedTuple):
     """The mean of each mask's own, times its IoU with the solid."""
     area: float
     """The share of the pictures that both the masks and the solid cover."""
+    floor_points: int
+    """The solved points of the support that it holds."""
 
     def score(self) -> float:
         return self.area**SIZE_POWER * self.quality**QUALITY_POWER
 
     def has_part(self, part: Hypothesis, share: float) -> bool:
         if self.quality < share * part.quality or self.area < LARGER * part.area:
+            return False
+        if self.floor_points > part.floor_points * self.area / part.area + STRAY_POINTS:  # it adds a mat
             return False
         return bool((self.logits[part.logits > 0] > 0).mean() >= CONTAINED)
 
@@ -124,7 +130,7 @@ class _Search:
         quality *= (1 - taken / (held.sum() + FEW_POINTS)) * (1 - taken / (self.on_floor.sum() + FEW_POINTS))
         if self.clicked is not None:  # what stands behind the clicked thing matches every view but the first
             quality = min(quality, scores[0].max())
-        return Hypothesis(logits, float(quality), float(area)) if quality > 0 else None
+        return Hypothesis(logits, float(quality), float(area), int(taken)) if quality > 0 else None
 
 
 def of_support(points: np.ndarray, floor: Plane, region: Sphere) -> np.ndarray:

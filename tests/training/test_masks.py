@@ -5,6 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.spatial.transform import Rotation
 
@@ -15,7 +16,7 @@ from iron_mi.silhouettes.crops import MASK_SIDE, Window, box_round
 from iron_mi.silhouettes.model import Silhouette, Silhouettes
 from iron_mi.silhouettes.plate import CleanPlate
 from iron_mi.silhouettes.refining import GROWTH, grown, refined
-from iron_mi.silhouettes.search import of_support
+from iron_mi.silhouettes.search import Hypothesis, of_support
 from iron_mi.silhouettes.voxels import Body, Sphere, Voxels
 
 SIDE, UP = 192, np.array([0.0, 0, 1])
@@ -135,3 +136,9 @@ def test_an_underside_that_was_turned_up_gives_no_points_of_the_support():
     found = of_support(np.vstack([top, underside, table]), FLOOR, Sphere(np.zeros(3), 1.0))
     assert found.tolist() == [False] * 2 * len(square) + [True, True]
     assert of_support(underside, FLOOR, Sphere(np.zeros(3), 1.0)).all()
+
+
+@pytest.mark.parametrize(("in_part", "in_whole", "is_whole"), [(0, 2, True), (0, 9, False), (10, 20, True)])
+def test_a_whole_takes_in_no_mat(in_part, in_whole, is_whole):
+    part, whole = np.array([1, -1, -1]), np.array([1, 1, -1])
+    assert Hypothesis(whole, 0.5, 0.2, in_whole).has_part(Hypothesis(part, 0.5, 0.1, in_part), 0.9) == is_whole

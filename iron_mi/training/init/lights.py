@@ -114,8 +114,8 @@ class _Regression:
         problem = scene.problem
         assert problem.room_light is not None
         epsilon = DARKEST * problem.evidence.brightness + problem.evidence.noise
-        self.known = (seen.radiance.mean(0).isfinite() & ~seen.clipped.any(0)).float()
-        grey = seen.radiance.mean(0).nan_to_num().relu()
+        grey = seen.radiance.mean(0)
+        self.known, grey = (grey.isfinite() & ~seen.clipped.any(0)).float(), grey.nan_to_num().relu()
         self.brightness = grey.clamp(min=epsilon).log()  # added instead, it would pass for light in the shade
         self.counted = self.known * (grey / (grey + epsilon)).square()
         self.usual_flash = seen.flash[:, ~on_support][self.known[:, ~on_support] > 0].mean()
