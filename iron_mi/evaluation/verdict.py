@@ -9,9 +9,11 @@ import mitsuba as mi
 import numpy as np
 import torch
 
+from iron_mi.fields.lattice import Lattice, value_at
 from iron_mi.fields.model import Model
 from iron_mi.fields.sdf import length
-from iron_mi.training.edits.concavities import shows_shading, unconstrained
+from iron_mi.training.edits.concavities import enclosure, shows_shading, unconstrained
+from iron_mi.training.init.materials import BRIGHT_QUANTILE
 from iron_mi.training.scene.observations import lines_of_sight
 from iron_mi.training.scene.outliers import ViewErrors, point_errors
 from iron_mi.training.scene.problem import Problem
@@ -25,8 +27,9 @@ POOR_LEFT_OUT, POOR_UNSEEN = 1 / 3, 0.2
 UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.1, 1.5, 0.1
 """Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark or
 have a median error this many times that of the rest, and this high."""
-LID_ALBEDO, LID_ALPHA, LID_ENCLOSURE, LID_SHARE = 0.005, 0.4, 0.3, 0.04
-"""A dark opening that the fit has closed over: so black and so rough, in a saddle, on this share of the surface."""
+LID_ALBEDO, LID_ALPHA, LID_ENCLOSURE, LID_DEPTH, LID_SHARE = 0.007, 0.4, 0.3, 0.1, 0.04
+"""A dark opening that the fit has closed over: so black beside the object's bright parts, so rough, in a saddle, no
+deeper in the hull, and on this share of the surface."""
 NOTABLE_SHARE = 0.005
 POINTS, NAMED = 4000, 8
 CHECK = "Check the cameras, the bounds and the flash with `iron-mi inspect`."
@@ -77,12 +80,13 @@ def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
     """No silhouette shows a concavity, and the mean error hides it. So its texture or its shading must place it."""
     points, normals = _spread_points(stage.scene)
     errors = point_errors(stage.scene, stage.renderer, points, normals).cpu().numpy()
+    seen, hull = np.isfinite(errors), stage.problem.evidence.hull
+    if hull is not None:
+        lid = over_dark_opening(stage.problem.model, stage.scene.mitsuba, points, normals, hull)
+        if lid[seen].sum() > LID_SHARE * seen.sum():
+            return True
     stage.anchors.measure()
-    seen = np.isfinite(errors)
     matched = np.vstack([stage.anchors.points, stage.problem.points.T.cpu().numpy()])  # the second has a lining's
-    lid = over_dark_opening(stage.problem.model, stage.scene.mitsuba, points, normals, matched)
-    if lid[seen].sum() > LID_SHARE * seen.sum():
-        return True
     free = unconstrained(stage.scene.mitsuba, points.T.cpu().numpy(), normals.T.cpu().numpy(), matched)
     inside, rest = errors[seen & free], errors[seen & ~free]
     if len(inside) <= UNRESOLVED_SHARE * seen.sum() or not len(rest):
@@ -93,12 +97,17 @@ def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
 
 @torch.no_grad()
 def over_dark_opening(
-    model: Model, scene: mi.Scene, points: torch.Tensor, normals: torch.Tensor, matched: np.ndarray
+    model: Model, scene: mi.Scene, points: torch.Tensor, normals: torch.Tensor, hull: Lattice
 ) -> np.ndarray:
-    """Which of 3×N points lie in a saddle and are darker than any paint. Black gloss is too, but has a highlight."""
+    """Which of 3×N points lie in a saddle near the hull, and are darker than any paint.
+
+    Black gloss is too, but has a highlight. Matches prove nothing there, since an opening's rim matches just behind it.
+    """
     materials = model.materials_at(points)
-    dark = ((materials.diffuse.amax(0) < LID_ALBEDO) & (materials.alpha[0] > LID_ALPHA)).cpu().numpy()
-    return dark & unconstrained(scene, points.T.cpu().numpy(), normals.T.cpu().numpy(), matched, LID_ENCLOSURE)
+    albedo = materials.diffuse.amax(0)
+    dark = (albedo < LID_ALBEDO * albedo.quantile(BRIGHT_QUANTILE)) & (materials.alpha[0] > LID_ALPHA)
+    shallow = (dark & (value_at(hull.values, points) > -LID_DEPTH)).cpu().numpy()
+    return shallow & (enclosure(scene, points.T.cpu().numpy(), normals.T.cpu().numpy()) >= LID_ENCLOSURE)
 
 
 def share_at_bounds(scene: TrainingScene) -> float:

@@ -10,7 +10,7 @@ from scipy.spatial import Delaunay
 from iron_mi.backend import torch_device
 from iron_mi.evaluation.verdict import over_dark_opening
 from iron_mi.fields.config import FieldConfig
-from iron_mi.fields.lattice import sample_field
+from iron_mi.fields.lattice import Lattice, sample_field
 from iron_mi.fields.model import Model
 from iron_mi.fields.spline_kernels import finish
 from iron_mi.integrators.rendered import ShadedPoints
@@ -27,15 +27,19 @@ def test_only_a_surface_that_no_silhouette_shows_is_a_concavity(variant):
     assert enclosure(scene, inside_and_outside, normals).tolist() == [1, 0]
 
 
-@pytest.mark.parametrize(("albedo", "alpha", "is_lid"), [(0.002, 0.8, True), (0.002, 0.1, False), (0.02, 0.8, False)])
-def test_only_a_saddle_that_is_darker_than_paint_covers_an_opening(variant, albedo, alpha, is_lid):
+@pytest.mark.parametrize(
+    ("albedo", "alpha", "depth", "is_lid"),
+    [(0.002, 0.8, 0.0, True), (0.002, 0.1, 0.0, False), (0.02, 0.8, 0.0, False), (0.002, 0.8, 0.2, False)],
+)
+def test_only_a_shallow_saddle_that_is_darker_than_paint_covers_an_opening(variant, albedo, alpha, depth, is_lid):
     rails = {
         f"rail{x > 0}": {"type": "cylinder", "p0": [x, -0.3, 0], "p1": [x, 0.3, 0], "radius": 0.1} for x in (-0.3, 0.3)
     }
-    points, normals = torch.tensor([[0.0, 0], [0, 0], [0, 0.5]]), torch.tensor([[0.0, 0], [0, 0], [1, 1]])
-    materials = SimpleNamespace(diffuse=torch.full((3, 2), albedo), alpha=torch.full((1, 2), alpha))
+    points, normals = torch.tensor([[0.0, 0, 0], [0, 0, 0.5], [0, 0, 0.6]]).T, torch.tensor([[0.0, 0, 1]] * 3).T
+    materials = SimpleNamespace(diffuse=torch.tensor([[albedo, albedo, 0.8]] * 3), alpha=torch.full((1, 3), alpha))
     model, scene = SimpleNamespace(materials_at=lambda _: materials), mi.load_dict({"type": "scene", **rails})
-    assert over_dark_opening(model, scene, points, normals, np.zeros((0, 3))).tolist() == [is_lid, False]
+    hull = Lattice(torch.full((2, 2, 2), -depth), -torch.ones(3, 1), 2)
+    assert over_dark_opening(model, scene, points, normals, hull).tolist() == [is_lid, False, False]
 
 
 def test_slopes_integrate_to_their_heights():

@@ -71,11 +71,9 @@ def enclosure(scene: mi.Scene, points: np.ndarray, normals: np.ndarray) -> np.nd
     return np.array(blocked) / TANGENTS
 
 
-def unconstrained(
-    scene: mi.Scene, vertices: np.ndarray, normals: np.ndarray, known: np.ndarray, enclosed: float = 1.0
-) -> np.ndarray:
-    """Which vertices are at least so `enclosed`, and lie far from all N×3 `known` points."""
-    free = enclosure(scene, vertices, normals) >= enclosed
+def unconstrained(scene: mi.Scene, vertices: np.ndarray, normals: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Which vertices are wholly enclosed, and lie far from all N×3 `known` points."""
+    free = enclosure(scene, vertices, normals) == 1
     free[free] = np.isinf(KDTree(known).query(vertices[free], distance_upper_bound=POINT_REACH)[0])
     return free
 
