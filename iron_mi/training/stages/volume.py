@@ -68,8 +68,10 @@ MIN_POINTS = 50
 """Fewer known points may all be false."""
 PAIR_REACH, CREASE = 0.04, 0.1
 """For smoothness: how far apart samples may be, and the change of the normal that counts linearly."""
-UNLIT_SMOOTHNESS, UNLIT_EIKONAL = 150, 7
+UNLIT_SMOOTHNESS, UNLIT_EIKONAL = 300, 7
 """Their factors without a flash. No shading then holds the normals, and every highlight would be mimicked by a pit."""
+FEW_PIXELS = 800_000
+"""Views times pixels per unit of area. With more evidence than this, the first factor falls in proportion."""
 
 
 @dataclass(frozen=True)
@@ -232,11 +234,12 @@ class VolumeStage(Stage):
 
     def _set_weights(self, progress: float) -> None:
         options, noise, lit = self.options, self.problem.evidence.noise, self.problem.flash_share
+        scarcity = min(FEW_PIXELS * self.problem.footprint**2 / len(self.problem.trusted), 1)
         weights = Weights(
             gamma_offset=Gamma(self.descent.gamma, self.plan.gamma_offset).offset_for(noise),
             sharpness=between(self.plan.sharpness, progress),
             eikonal=options.eikonal * (1 if lit else UNLIT_EIKONAL),
-            smoothness=options.smoothness * (1 if lit else UNLIT_SMOOTHNESS),
+            smoothness=options.smoothness * (1 if lit else max(UNLIT_SMOOTHNESS * scarcity, 1)),
             silhouette=options.silhouette,
         )
         self.weights.set(weights if self.points.shape[1] >= MIN_POINTS else weights._replace(points=0))
