@@ -80,6 +80,15 @@ def test_a_dent_in_a_black_part_is_filled_though_it_joins_a_true_concavity(varia
     assert kept[64, 64, 64 + 23] > 0 > kept[64 + 29, 64, 64 + 9]
 
 
+def test_matches_on_a_thin_black_wall_keep_the_whole_inside_open(variant):
+    def cup(points):
+        return torch.maximum(torch.maximum(ball(0.5)(points), -ball(0.47)(points)), points[2] - 0.3)
+
+    hull, explored = (sample_field(shape, torch_device(), 128) for shape in (ball(0.5), cup))
+    kept = keep_concavities(hull, explored, np.array([[0.46, 0, 0]]), Evidence(*np.array([[1], [0], [0]])), 0.03)
+    assert kept.values[64, 64, 64] > 0
+
+
 @pytest.mark.parametrize(("reach", "shaded", "is_kept"), [(0.02, 0, True), (0.05, 0, False), (0.05, 1, True)])
 def test_texture_keeps_no_dent_that_the_sweep_can_reach_from_the_hull(variant, reach, shaded, is_kept):
     def dented(points):

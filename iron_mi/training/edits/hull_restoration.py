@@ -127,6 +127,9 @@ def _concavities(hull: Lattice, explored: Lattice, points: np.ndarray, shaded: n
     """Their labels and count. A shallow dent in a black part stands alone, even where it joins a true concavity."""
     carved = ((hull.values < -MIN_DEPTH) & (explored.values > 0)).cpu().numpy()
     dent = carved & (explored.values - hull.values < BLEND_CELLS * hull.spacing).cpu().numpy()
+    # What lies behind a thin wall is as near to the hull, but its surface faces the other way.
+    outer, inner = (torch.stack(torch.gradient(part.values)) for part in (hull, explored))
+    dent &= ((outer * inner).sum(0) > 0).cpu().numpy()
     dent[dent] = np.append(shaded, 0)[KDTree(points).query(np.argwhere(dent) * hull.spacing - 1)[1]] < 0.5
     (others, count), (dents, more) = label(carved & ~dent), label(dent)
     return np.where(dent, count + dents, others), count + more
