@@ -20,7 +20,7 @@ from iron_mi.silhouettes.dark_room import object_brightness
 from iron_mi.silhouettes.model import Silhouettes
 from iron_mi.training.data.kind import CaptureKind
 from iron_mi.training.data.pixels import BLACK_BORDER, Pixels
-from iron_mi.training.init.shape import above, fit_to_lattice, visual_hull
+from iron_mi.training.init.shape import above, beneath, fit_to_lattice, visual_hull
 from iron_mi.training.presets import Settings
 from iron_mi.training.scene.background import Background
 from iron_mi.training.scene.problem import Evidence, Problem, on_object
@@ -71,12 +71,14 @@ def prepare(
     turns = room_turns(photographs.cameras, placing, [each.turn for each in capture.placings])
     rig = Rig(cameras, chosen, model.centre, model.radius, turns[list(views)]).to(device)
     solved = capture.points if calibrate and capture.points is not None else np.zeros((0, 3))
-    points = on_object(floor.new_tensor((solved - model.centre).T / model.radius), floors[:1])
+    points = floor.new_tensor((solved - model.centre).T / model.radius)
 
     hull = visual_hull(pixels, silhouettes, rig.projections(), max(settings.fields.sdf_levels))
     lattice, dissenting, cores = hull or (None, [], points[:, :0])
     if lattice is not None and len(floors) > 1:
+        floors = beneath(floors, lattice, points)
         lattice = above(lattice, floors)
+    points = on_object(points, floors[:1])
     trusted = floor.new_ones(len(views), dtype=torch.bool)
     trusted[dissenting] = not settings.reject_outliers
     cores, brightness = cores[:, floor[:3] @ cores > floor[3]], object_brightness(photographs, views)

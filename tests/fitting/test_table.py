@@ -31,7 +31,7 @@ from iron_mi.silhouettes.segmenter import Segmenter
 from iron_mi.training.data.pixels import COVERED, OUTSIDE
 from iron_mi.training.edits.csg import fine_level, make_empty
 from iron_mi.training.edits.hull_restoration import HullRestoration
-from iron_mi.training.edits.stereo_carving import inside_colour
+from iron_mi.training.edits.stereo_carving import StereoCarving, inside_colour
 from iron_mi.training.optim.optimiser import Optimiser
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
@@ -234,6 +234,15 @@ def test_the_colour_of_what_lies_deep_in_the_hull_is_read_off_the_photographs(fi
     # The ball's blue is 0.5, and the room and the table add up to a quarter.
     assert 0.45 < inside_colour(scene, hull._replace(values=hull.values - 0.1)) < 0.65
     assert inside_colour(scene, hull) == 0
+
+
+def test_the_side_that_lay_on_another_placings_support_keeps_its_matches(first_scene, table):
+    scene = first_scene(table)[1]
+    problem, cap = scene.problem, scene.shape.unit_vertices[1].max().item() - 0.2
+    floors = torch.cat([problem.evidence.floors, problem.evidence.floors.new_tensor([[0, -1, 0, -cap]])])
+    problem.evidence = problem.evidence._replace(floors=floors, points=problem.evidence.points[:, :0])
+    StereoCarving(20_000).apply(scene, Optimiser(problem))
+    assert (problem.points[1] > cap).any() and problem.points[1].min() > floors[0, 3]
 
 
 def pit_stays_open(scene, radius):

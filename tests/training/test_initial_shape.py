@@ -132,7 +132,7 @@ def test_many_lines_of_sight_open_a_concavity_and_one_does_not(variant, lines, o
     torch.manual_seed(0)
     floor = ((torch.rand(3, lines) - 0.5) * torch.tensor([[0.3], [0.3], [0]])).to(model.device)
     entries, reliable = floor + floor.new_tensor([[0], [0], [0.5]]), floor.new_ones(lines, dtype=torch.bool)
-    make_empty(model.sdf, seen_through(Sightlines(floor, entries, reliable, model.sdf.floor, floor[:, :0]), 64))
+    make_empty(model.sdf, seen_through(Sightlines(floor, entries, reliable, ~reliable, floor[:, :0]), 64))
     above, below, beside = model.sdf.distance(floor.new_tensor([[0, 0, 0.3], [0, 0, -0.1], [0.3, 0, 0.2]]).T).tolist()
     assert (above > 0, below < 0, beside < 0) == (opened, True, True)
 
@@ -140,8 +140,8 @@ def test_many_lines_of_sight_open_a_concavity_and_one_does_not(variant, lines, o
 def test_the_gap_between_two_sheets_of_sightlines_is_empty_only_deep_within_the_hull(variant):
     torch.manual_seed(0)
     ends = torch.stack([0.1 * torch.randn(4000).sign(), 0.8 * torch.rand(4000) - 0.4, torch.full((4000,), -0.3)])
-    ends, floor = ends.to(torch_device()), torch.tensor([0, 0, 0, -2.0, 0], device=torch_device())
-    lines = Sightlines(ends, ends + ends.new_tensor([[0], [0], [0.8]]), ends[0] < 1, floor, ends[:, :0])
+    ends = ends.to(torch_device())
+    lines = Sightlines(ends, ends + ends.new_tensor([[0], [0], [0.8]]), ends[0] < 1, ends[0] > 1, ends[:, :0])
     between = [
         seen_through(lines, 64, hull=hull)[33, 33, [35, 49]].tolist()
         for hull in (None, sample_field(ball(0.5), ends.device, 64))
@@ -152,7 +152,7 @@ def test_the_gap_between_two_sheets_of_sightlines_is_empty_only_deep_within_the_
 def test_sightlines_open_the_hull_where_they_enter_it_and_not_where_they_leave(variant):
     torch.manual_seed(0)
     ends = torch.cat([0.2 * torch.rand(2, 4000) - 0.1, torch.full((1, 4000), -0.56)]).to(torch_device())
-    lines = Sightlines(ends, ends + ends.new_tensor([[0], [0], [1.1]]), ends[0] < 1, ends.new_zeros(5), ends[:, :0])
+    lines = Sightlines(ends, ends + ends.new_tensor([[0], [0], [1.1]]), ends[0] < 1, ends[0] < 1, ends[:, :0])
     free = seen_through(lines, 128, hull=sample_field(ball(0.5), ends.device, 64))
     assert free[65, 65, [33, 36, 96]].tolist() == [False, True, True]  # at z = −0.49, −0.45 and 0.49
 

@@ -14,7 +14,7 @@ from iron_mi.fields.lattice import sample_field
 from iron_mi.fields.model import Model
 from iron_mi.plugins.handles import shape_dict
 from iron_mi.training.edits.stereo_carving import MIN_LINES, between_walls, seen_through
-from iron_mi.training.init.shape import above, fit_to_lattice
+from iron_mi.training.init.shape import above, beneath, fit_to_lattice
 from iron_mi.training.scene.levels import place_of
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.stereo.lining import sweep_lining
@@ -68,7 +68,7 @@ def test_a_lining_fainter_than_the_noise_is_found_and_the_space_within_it_emptie
     assert ends.shape[1] > MIN_LINES
     assert ends[2].quantile(0.05) < 0  # the views reach down to about -0.2
 
-    lines = Sightlines(ends, entries, ends[0] < 9, tensor([[0, 0, 1, -TOP]]), ends[:, :0])
+    lines = Sightlines(ends, entries, ends[0] < 9, ends[0] > 9, ends[:, :0])
     solid = sample_field(hull, ends.device, 128)
     seen = seen_through(lines, 128, hull=solid)
     emptied = place_of((between_walls(seen, lines, solid) & ~seen).nonzero().T, 128)
@@ -98,3 +98,10 @@ def test_each_support_cuts_the_hull():
     cut = above(sample_field(hull, torch_device(), 32), floors)
     low, high = (cut.corner + (cut.values <= 0).nonzero().T * cut.spacing).aminmax(dim=1)
     np.testing.assert_allclose([low.tolist(), high.tolist()], [[-0.4375, -0.4375, -0.25], [0.125, 0.4375, 0.375]])
+
+
+def test_a_support_that_cuts_the_object_sinks_to_its_points_and_not_to_the_rooms():
+    floors, solid = tensor([[0, 0, 1, -0.25], [-1, 0, 0, -0.44]]), sample_field(hull, torch_device(), 32)
+    points = tensor([[0, 0, -0.3]] * 5 + [[0.9, 0, -0.6]] * 5).T
+    np.testing.assert_allclose(beneath(floors, solid, points)[:, 3].tolist(), [-0.3, -0.44], rtol=1e-5)
+    assert beneath(floors, solid, points[:, 5:]).equal(floors)

@@ -46,7 +46,7 @@ def test_stripes_are_not_isotropic(variant):
 def test_a_match_behind_a_better_attested_surface_is_dropped(variant):
     points = tensor([[0.0, 0, 0.3]] * 20 + [[0, 0, 0], [0.5, 0, 0]]).T
     entries = torch.cat([points[:2], torch.full_like(points[:1], 0.5)])
-    kept = Sightlines(points, entries, points[0] < 1, tensor([0.0, 0, 0, -1, 0]), points[:, :0]).unhidden().points
+    kept = Sightlines(points, entries, points[0] < 1, points[0] > 1, points[:, :0]).unhidden().points
     assert kept[:, 20:].T.tolist() == [[0.5, 0, 0]]
 
 

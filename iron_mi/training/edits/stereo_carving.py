@@ -24,7 +24,7 @@ from iron_mi.training.scene.problem import Problem
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 from iron_mi.training.stereo.lining import DEEP, sweep_lining
-from iron_mi.training.stereo.matching import NEIGHBOURS, Stereo
+from iron_mi.training.stereo.matching import NEIGHBOURS, ON_SUPPORT, Stereo
 from iron_mi.training.stereo.sightlines import Sightlines, density, merged, near
 
 MIN_VIEWS, MIN_VIEWS_IN_CONCAVITY = 3, 2
@@ -77,7 +77,9 @@ class StereoCarving(ShapeEdit):
             ends, entries = sweep_lining(Proxy(scene.mitsuba), stereo.textured, hull, problem.footprint)
             unplaced = ~near(matched.points, SETTLED_DENSITY)(entries)
             if unplaced.sum() >= max(MIN_LINES, MIN_UNPLACED * len(unplaced)):
-                lines = Sightlines(ends, entries, unplaced, stereo.floors, matched.points).unhidden()
+                floors = problem.evidence.floors
+                sunk = (floors[:, :3] @ ends - floors[:, 3:] < ON_SUPPORT).any(0)
+                lines = Sightlines(ends, entries, unplaced, sunk, matched.points).unhidden()
                 nodes = _carve(problem, sdf, lines, nodes)[0]
                 free.add(make_empty(sdf, between_walls(nodes, lines, hull)))
                 problem.is_lined.fill_(True)

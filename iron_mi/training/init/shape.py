@@ -23,6 +23,8 @@ DETAIL = 0.0015
 """Levels of the SDF finer than `COARSE_CELLS` take only residuals beyond this, which leaves them the thin parts."""
 DETAIL_CELLS = 3
 """How far from the surface those levels are written: the width of their spline."""
+FALSE_POINTS = 0.002
+"""The share of the solved points in the hull that may lie beneath the object."""
 
 
 class VisualHull(NamedTuple):
@@ -65,6 +67,15 @@ def visual_hull(pixels: Pixels, silhouettes: Silhouettes, projections: Tensor, r
     cores = thin_cores(lattice)
     cores = cores[:, hull.is_thin_in_views(cores, 2 * THICKEST)] if cores.numel() else cores
     return VisualHull(lattice, [] if estimated else dissenting, cores)
+
+
+def beneath(floors: Tensor, hull: Lattice, points: Tensor) -> Tensor:
+    """P×4 planes, lowered to those of 3×N points that lie in the hull. A plain board's plane may cut the object."""
+    own = points[:, value_at(hull.values, points) < 0]
+    if not own.numel():
+        return floors
+    lowest = (floors[:, :3] @ own).quantile(FALSE_POINTS, 1)
+    return torch.column_stack([floors[:, :3], torch.minimum(floors[:, 3], lowest)])
 
 
 def above(hull: Lattice, floors: Tensor) -> Lattice:

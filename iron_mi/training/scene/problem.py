@@ -56,8 +56,11 @@ class Evidence(NamedTuple):
 
 
 def on_object(points: Tensor, floors: Tensor) -> Tensor:
-    """Those of 3×N points that belong to neither a support nor the background."""
-    above = (floors[:, :3] @ points - floors[:, 3:] > SUPPORT_CLEARANCE).all(0)
+    """Those of 3×N points that belong to neither the support nor the background.
+
+    What lies on one placing's support is the side that another placing shows.
+    """
+    above = (floors[:, :3] @ points - floors[:, 3:] > SUPPORT_CLEARANCE).any(0)
     return points[:, above & (points.norm(dim=0) < MAX_POINT_RADIUS)]
 
 

@@ -36,6 +36,8 @@ CONSISTENT_PIXELS, WIDEST_ANGLE = 7, 100
 false match may well land on the far side of the object, among true ones."""
 MIN_MATCHED = 12
 """Views, whatever the budget. Of fewer that are spread round the object, no three show the same point."""
+ON_SUPPORT = 0.006
+"""The height within which a match is the support's."""
 
 BEYOND_ANY_ANGLE = 4
 
@@ -43,8 +45,11 @@ BEYOND_ANY_ANGLE = 4
 class Stereo:
     def __init__(self, scene: TrainingScene) -> None:
         self.scene, problem = scene.mitsuba, scene.problem
-        self.floors, self.matched = problem.evidence.floors, problem.stereo_points
         self.textured = views = TexturedViews(problem, scene.shape.unit_vertices)
+        self.floors, self.matched = (
+            problem.evidence.floors[problem.rig.placing[views.numbers].long()],
+            problem.stereo_points,
+        )
         self.footprint, self.views = problem.footprint, views.numbers
         self.eyes, self.cameras, self.textures = views.eyes(), views.cameras(), views.textures
         towards = normalize(self.eyes, dim=1)
@@ -71,10 +76,13 @@ class Stereo:
         )
         places, near_views = rows[:3] / (CONSISTENT_PIXELS * self.footprint), self.angles < math.radians(WIDEST_ANGLE)
         rows = rows[:, _consistent(places, source, near_views[order][:, order], min_views)]
-        return Sightlines(rows[:3], rows[3:6], rows[6] > 0, self.floors, self.matched.points).unhidden()
+        return Sightlines(rows[:3], rows[3:6], rows[6] > 0, rows[7] > 0, self.matched.points).unhidden()
 
     def _match_view(self, view: int, wanted: Callable[[Tensor], Tensor] | None) -> tuple[Tensor, int]:
-        """7×N: the points, where their rays meet the mesh and whether they are isotropic; and how many were tried."""
+        """8×N: the points, where their rays meet the mesh, and whether they are isotropic and on the view's support.
+
+        With how many were tried.
+        """
         texture, eye, to_ray = self.textures[view], self.eyes[view, :, None], self.cameras[view, :, :3].inverse()
         too_near = self.angles[view] < math.radians(MIN_ANGLE)
         angles, others = (self.angles[view] + BEYOND_ANY_ANGLE * too_near).topk(NEIGHBOURS, largest=False)
@@ -88,13 +96,15 @@ class Stereo:
             chosen[place[1], place[0]] = (hit & wanted(eye + rays * depth.nan_to_num(posinf=0))).float()
             hit &= max_pool2d(chosen[None], 3, 1, 1)[0, place[1], place[0]] > 0
         if hit.sum() < MIN_BLOCKS:
-            return rays.new_zeros(7, 0), 0
+            return rays.new_zeros(8, 0), 0
         place, rays, depth = place[:, hit], rays[:, hit], depth[hit]
         lift = torch.cat([pad(to_ray * step, (0, 0, 0, 1)), pad(eye, (0, 0, 0, 1), value=1)], 1)
         neighbours = [Neighbour(self.textures[other], self.cameras[other] @ lift) for other in others.tolist()]
         steps, clear = sweep(texture, Blocks(place, (depth / step).long() - DEPTHS_IN_FRONT), neighbours)
         isotropic = texture.isotropic[tuple(place.flip(0) * BLOCK + BLOCK // 2)]
-        return torch.cat([eye + rays * steps * step, eye + rays * depth, isotropic[None]])[:, clear], len(depth)
+        points, floor = eye + rays * steps * step, self.floors[view]
+        on_support = floor[:3] @ points - floor[3] < ON_SUPPORT
+        return torch.cat([points, eye + rays * depth, isotropic[None], on_support[None]])[:, clear], len(depth)
 
     def _trace(self, eye: Tensor, rays: Tensor) -> tuple[Tensor, Tensor]:
         """How many times its length each ray goes to the proxy mesh, and whether it meets it at a usable angle."""

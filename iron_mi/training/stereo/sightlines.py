@@ -14,8 +14,8 @@ from iron_mi.training.scene.levels import FINE_CELLS
 
 SHORTEST, OWN_SURFACE = 2.0, 3.0
 """In cells: a shorter line crosses nothing, and what it meets this near its end does not occlude that."""
-ON_SUPPORT, LINES_PER_KNOWN = 0.006, 3
-"""The height within which a point is the support's, and the votes of a point that an earlier pass merged."""
+LINES_PER_KNOWN = 3
+"""The votes of a point that an earlier pass merged."""
 
 
 def _nodes(places: Tensor, cells: int) -> Tensor:
@@ -42,19 +42,13 @@ class Sightlines(NamedTuple):
     """Where the lines enter the present shape."""
     reliable: Tensor
     """Whether each is reliable enough to empty what it crosses."""
-    floors: Tensor
-    """The normal and the height of each placing's support."""
+    on_support: Tensor
     known: Tensor
     """3×M points that earlier lines found, merged."""
 
     @property
-    def _is_support(self) -> Tensor:
-        floors = torch.atleast_2d(self.floors)
-        return (floors[:, :3] @ self.points - floors[:, 3:4] < ON_SUPPORT).any(0)
-
-    @property
     def on_object(self) -> Tensor:
-        return self.points[:, ~self._is_support]
+        return self.points[:, ~self.on_support]
 
     def ends(self, cells: int) -> Tensor:
         """The `density` of the lines that end on the object."""
@@ -80,7 +74,9 @@ class Sightlines(NamedTuple):
             0, line, self.ends(FINE_CELLS).flatten()[_nodes(places, FINE_CELLS)], "amax"
         )
         kept = (own >= rival) | (length(self.entries - self.points) < 2 * OWN_SURFACE / FINE_CELLS)
-        return self._replace(points=self.points[:, kept], entries=self.entries[:, kept], reliable=self.reliable[kept])
+        return Sightlines(
+            self.points[:, kept], self.entries[:, kept], self.reliable[kept], self.on_support[kept], self.known
+        )
 
 
 def merged(points: Tensor, width: float) -> Tensor:
