@@ -167,6 +167,18 @@ def test_redistancing_lifts_a_deep_well_and_leaves_the_surface(variant):
     assert (inside, surface) == (pytest.approx(-0.4, abs=0.15), pytest.approx(0, abs=2e-3))
 
 
+def test_redistancing_fills_a_void_under_the_surface(variant):
+    model = Model(FieldConfig(sdf_levels=(32,), material_levels=(4,))).to(torch_device())
+    places = torch.tensor([[0.25, 0, 0], [0.5, 0, 0]], device=model.device).T
+    nodes = torch.ones([34] * 3, device=model.device).nonzero().T
+    void = nodes[:, ((nodes - 0.5) / 16 - 1 - places[:, :1]).norm(dim=0) < 0.11]
+    model.sdf.grid.table.data[model.sdf.grid.rows(0, void), 0] = 5.0
+    assert model.sdf.distance(places)[0] > 0
+    redistance(model.sdf)
+    inside, surface = model.sdf.distance(places).tolist()
+    assert (inside, surface) == (pytest.approx(-0.25, abs=1 / 16), pytest.approx(0, abs=2e-3))
+
+
 def test_an_edge_on_view_of_a_slab_is_no_outlier_but_a_mask_that_lacks_its_top_is(variant):
     cameras = turntable(np.zeros(3), 1.0, np.array([0, 1, 0]), 16, 96)
     axis = np.linspace(-1, 1, 60)

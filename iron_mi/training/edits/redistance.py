@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import torch
-from scipy.ndimage import distance_transform_edt
+from scipy.ndimage import binary_fill_holes, distance_transform_edt
 from torch.nn.functional import interpolate
 
 from iron_mi.fields.lattice import in_chunks, sample_field
@@ -22,7 +22,10 @@ class Redistance(ShapeEdit):
 
 @torch.no_grad()
 def redistance(sdf: GridSDF) -> None:
-    """Raise values that are below minus the depth. They would stop the surface from moving further in."""
+    """Bring values to within a cell of minus the depth, and fill small voids.
+
+    Lower ones would stop the surface from moving further in, and higher ones would break through it as pits.
+    """
     grid, level = sdf.grid, level_within(sdf, COARSE_CELLS)
     cells = grid.resolutions[level]
     rough = sample_field(sdf.distance, grid.table.device, cells // 2)
@@ -34,5 +37,6 @@ def redistance(sdf: GridSDF) -> None:
     boxed = (nodes - nodes.amin(1, keepdim=True) + 1).cpu().numpy()
     inside = np.zeros(boxed.max(1) + 2, bool)
     inside[tuple(boxed)] = (distance < 0).cpu().numpy()
-    depth = distance.new_tensor(distance_transform_edt(inside)[tuple(boxed)])
-    grid.table[:, 0].index_add_(0, grid.rows(level, nodes), (-distance - depth).relu())
+    depth = distance.new_tensor(distance_transform_edt(binary_fill_holes(inside))[tuple(boxed)])
+    wanted = distance.clamp(-depth, (1 - depth).where(depth > 1, torch.inf))
+    grid.table[:, 0].index_add_(0, grid.rows(level, nodes), wanted - distance)

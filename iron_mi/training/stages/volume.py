@@ -68,10 +68,10 @@ MIN_POINTS = 50
 """Fewer known points may all be false."""
 PAIR_REACH, CREASE = 0.04, 0.1
 """For smoothness: how far apart samples may be, and the change of the normal that counts linearly."""
-UNLIT_SMOOTHNESS, UNLIT_EIKONAL = 300, 7
-"""Their factors without a flash. No shading then holds the normals, and every highlight would be mimicked by a pit."""
+UNLIT_SMOOTHNESS = 300
+"""Its factor without a flash. No shading then holds the normals, and every highlight would be mimicked by a pit."""
 FEW_PIXELS = 800_000
-"""Views times pixels per unit of area. With more evidence than this, the first factor falls in proportion."""
+"""Views times pixels per unit of area. With more evidence than this, that factor falls in proportion."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class VolumeOptions:
     """The error below which the L1 loss turns quadratic, so that what is right comes to rest."""
     silhouette: float = 0.1
     """Of the error in opacity. It drives a learned sharpness up before a hole can open, and then swells the shape."""
-    eikonal: float = 0.007
+    eikonal: float = 0.05
     smoothness: float = 0.002
     stereo_blocks: int = 200_000
     """For each search: the textured blocks of 4×4 pixels in some thirty photographs."""
@@ -238,7 +238,7 @@ class VolumeStage(Stage):
         weights = Weights(
             gamma_offset=Gamma(self.descent.gamma, self.plan.gamma_offset).offset_for(noise),
             sharpness=between(self.plan.sharpness, progress),
-            eikonal=options.eikonal * (1 if lit else UNLIT_EIKONAL),
+            eikonal=options.eikonal,
             smoothness=options.smoothness * (1 if lit else max(UNLIT_SMOOTHNESS * scarcity, 1)),
             silhouette=options.silhouette,
         )
