@@ -208,6 +208,10 @@ def test_the_room_and_each_photographs_flash_are_found(variant, shrink, answers,
     hue = mean_over(result.model.lighting.room.detach(), directions.new_tensor([0, 1, 0]))
     assert hue.max() < 1.25 * hue.min()  # the ball is five times as blue as it is red
     assert metrics["verdict"] == "good" and metrics["holdout_psnr_object"] > 25
+    mesh = trimesh.load_mesh(tmp_path / "run/asset/mesh.obj")
+    outwards = trimesh.unitize(mesh.triangles_center)
+    tilts = np.degrees(np.arccos((outwards * mesh.face_normals).sum(1).clip(-1, 1)))
+    assert tilts[outwards[:, 1] > -0.2].mean() < 10  # about 8 without a flash, and 4 with one
     assert mi.Bitmap(str(tmp_path / "run/asset/room.exr")).width() == 256
 
 
