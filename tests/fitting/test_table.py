@@ -249,6 +249,13 @@ def test_the_side_that_lay_on_another_placings_support_keeps_its_matches(first_s
     assert (problem.points[1] > cap).any() and problem.points[1].min() > floors[0, 3]
 
 
+def test_stereo_takes_placings_that_have_no_support_of_their_own(first_scene, table):
+    scene = first_scene(table)[1]
+    scene.problem.rig.placing[15:] = 1
+    StereoCarving(20_000).apply(scene, Optimiser(scene.problem))
+    assert scene.problem.stereo_points.points.numel()
+
+
 def pit_stays_open(scene, radius):
     """One that is dug into the ball's top, after the return to the hull."""
     problem, sdf = scene.problem, scene.problem.model.sdf

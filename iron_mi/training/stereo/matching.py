@@ -46,10 +46,9 @@ class Stereo:
     def __init__(self, scene: TrainingScene) -> None:
         self.scene, problem = scene.mitsuba, scene.problem
         self.textured = views = TexturedViews(problem, scene.shape.unit_vertices)
-        self.floors, self.matched = (
-            problem.evidence.floors[problem.rig.placing[views.numbers].long()],
-            problem.stereo_points,
-        )
+        floors, self.matched = problem.evidence.floors, problem.stereo_points
+        # If the first placing has no support, one row stands for all.
+        self.floors = floors[problem.rig.placing[views.numbers].long().clamp(max=len(floors) - 1)]
         self.footprint, self.views = problem.footprint, views.numbers
         self.eyes, self.cameras, self.textures = views.eyes(), views.cameras(), views.textures
         towards = normalize(self.eyes, dim=1)
