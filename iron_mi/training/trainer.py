@@ -14,6 +14,7 @@ from iron_mi.training.detail.evidence import shading_error
 from iron_mi.training.detail.fit import add_detail
 from iron_mi.training.edits.hull_restoration import HullRestoration
 from iron_mi.training.edits.integration import Integration
+from iron_mi.training.edits.mirrors import is_mirror_like
 from iron_mi.training.edits.snapping import Snapping
 from iron_mi.training.edits.stereo_carving import StereoCarving
 from iron_mi.training.fading import faded, trust_in
@@ -38,6 +39,8 @@ VOLUME_SHARE, DETAIL_SHARE = 0.22, 0.25
 """Of a fit's time, for the progress bar and a time limit."""
 CURVE_MOMENTUM = 0.9
 """Of the running mean in a stage's curve of errors. A single round's error depends on its tiles."""
+MIRROR_RATE = 0.002
+"""The most that the shape's learning rate starts at, where no flash lit a mirror. The hull places that better."""
 CHECK_INPUT = (
     "Most likely the cameras do not match the photographs, or the object is outside the bounds. "
     "Check both with `iron-mi inspect`."
@@ -155,6 +158,10 @@ class Trainer:
         shared, options = (self.scene, self.optimiser, self.settings.descent), self.settings.surface
         if not index:
             return VolumeStage(*shared, self.settings.volume)
+        if not self.problem.flash_share:
+            self.scene.update_proxy()
+            if is_mirror_like(self.scene):
+                options = replace(options, shape_rate=(min(options.shape_rate[0], MIRROR_RATE), options.shape_rate[1]))
         return SurfaceStage(*shared, faded(options, trust_in(self.noise)) if self.settings.refines else options)
 
     def surface_stage(self) -> SurfaceStage:

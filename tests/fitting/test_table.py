@@ -278,10 +278,13 @@ def test_earlier_matches_keep_a_pit_open_only_if_they_are_a_linings(first_scene,
 
 
 @pytest.mark.parametrize("material", ["diffuse", "roughconductor"])
-def test_without_a_flash_only_a_mirror_returns_to_the_hull(first_scene, tmp_path, material):
+def test_without_a_flash_only_a_mirror_returns_to_the_hull_and_stays_near_it(first_scene, tmp_path, material):
     scene = first_scene(on_a_table(tmp_path / "table", range(30), ball={"type": material}))[1]
     scene.problem.flash_share.zero_()
     assert pit_stays_open(scene, 0.2) == (material == "diffuse")
+    settings = replace(PRESETS["draft"], refines="draft")  # which keeps the problem's values
+    rate = Trainer(scene.problem, settings).new_stage(1).options.shape_rate[0]
+    assert (rate == settings.surface.shape_rate[0]) == (material == "diffuse")
 
 
 def test_a_click_chooses_the_smaller_of_two_things(variant, few_views, tmp_path):

@@ -17,16 +17,14 @@ from torch.nn.functional import interpolate, normalize
 from iron_mi.fields.lattice import Lattice, in_chunks, sample_lattice, value_at
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.edits.base import ShapeEdit
+from iron_mi.training.edits.mirrors import is_mirror_like
 from iron_mi.training.edits.stereo_carving import SETTLED_DENSITY, SHELL
-from iron_mi.training.init.lights import MIN_VIEWS, room_irradiance
 from iron_mi.training.init.shape import fit_to_lattice
 from iron_mi.training.scene.levels import COARSE_CELLS
-from iron_mi.training.scene.observations import observe
-from iron_mi.training.scene.outliers import DARKEST
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 from iron_mi.training.stereo.sightlines import near
-from iron_mi.training.stereo.surface_sweep import LONGEST_STEP, REACH, RINGS, sweep_surface
+from iron_mi.training.stereo.surface_sweep import LONGEST_STEP, REACH, sweep_surface
 from iron_mi.training.stereo.views import TexturedViews
 
 MIN_DEPTH = 0.012
@@ -41,9 +39,6 @@ MIRRORED = 0.5
 """The share of a metal that may match falsely, since what it mirrors has a texture behind it."""
 BLEND_CELLS = 2.8
 """Of `COARSE_CELLS`, how far from a concavity the hull takes over. Any less would leave lumps between the nodes."""
-MIRROR_LIKE = 0.13
-"""The `view_dependence` from which stage 1 follows mirror images. Glossy paint has about half of this."""
-POINTS = 3000
 
 
 class Evidence(NamedTuple):
@@ -60,7 +55,7 @@ class HullRestoration(ShapeEdit):
         if hull is None or sdf.mlp is not None:
             return False
         scene.update_proxy()
-        if not problem.flash_share and view_dependence(scene) < MIRROR_LIKE:
+        if not problem.flash_share and not is_mirror_like(scene):
             return False
         points = scene.shape.unit_vertices
         sweep = sweep_surface(Proxy(scene.mitsuba), TexturedViews(problem, points), problem.footprint)
@@ -68,7 +63,8 @@ class HullRestoration(ShapeEdit):
         metallic = in_chunks(lambda part: problem.model.materials_at(part).metallic, points)[0]
         counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
         explored = sample_lattice(problem.model, len(hull.values) - 1)
-        metal = metallic.cpu().numpy() * problem.kind.ambient_light
+        # Without a flash no metal is fitted, so any part of a mirror may be one.
+        metal = (metallic * problem.kind.ambient_light).clamp(min=float(not problem.flash_share)).cpu().numpy()
         matched = (near(problem.stereo_points.points, SETTLED_DENSITY)(points) & problem.is_lined).cpu().numpy()
         parts = np.maximum(sweep.confidence, MATCH_WORTH * matched), shaded.cpu().numpy(), metal
         evidence, reach = Evidence(*(part[counted] for part in parts)), REACH * min(problem.footprint, LONGEST_STEP)
@@ -76,22 +72,6 @@ class HullRestoration(ShapeEdit):
         sdf.grid.table.zero_()
         fit_to_lattice(sdf, kept)
         return True
-
-
-def view_dependence(scene: TrainingScene) -> float:
-    """Under the room's light: the mean deviation of log albedo among a point's views, at the median point."""
-    mesh, problem = Proxy(scene.mitsuba), scene.problem
-    points, normals = (problem.points.new_tensor(part.T) for part in (mesh.vertices, mesh.normals))
-    scene.refresh()
-    grey = observe(scene, points, normals).radiance.mean(0).T
-    seen, chosen = grey.isfinite(), slice(None, None, len(grey) // POINTS + 1)
-    # Averaging over the surface removes noise, and the misalignment of fine texture.
-    total, count = (mesh.smoothed(part.cpu().numpy(), RINGS) for part in (grey.nan_to_num(), seen.float()))
-    floor = DARKEST * problem.evidence.brightness + problem.evidence.noise
-    radiance = grey.new_tensor(total / count.clip(1e-6)).clamp(min=floor).where(seen, torch.nan)[chosen]
-    albedo = (radiance / room_irradiance(scene, points[:, chosen], normals[:, chosen]).T).log()
-    deviation = (albedo - albedo.nanmedian(1, keepdim=True).values).abs().nanmean(1)
-    return float(deviation[seen[chosen].sum(1) >= MIN_VIEWS].nanmedian())
 
 
 def keep_concavities(hull: Lattice, explored: Lattice, points: np.ndarray, evidence: Evidence, reach: float) -> Lattice:
