@@ -113,3 +113,20 @@ _drop_unconfirmed(model)
 print(sorted(model.reg_image_ids()))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[2, 3, 4, 5, 6]"
+
+
+def test_a_turntable_replaces_a_weakly_joined_solve_only_if_it_finds_most_of_its_patches(needs_pycolmap):
+    script = """
+from types import SimpleNamespace as Stub
+from iron_mi.capture.colmap import solver
+def model(sightings):
+    return Stub(compute_num_observations=lambda: sightings, num_reg_images=lambda: 10)
+free = model(1000)
+solver.refine, solver.refine_mended, solver.placings_in = lambda *_: free, lambda m, *_: m, lambda *_: [0]
+for folded, sightings in ([], 300), ([], 900), ([0], 300):
+    solver._faults = lambda found, _: (folded, True) if found is free else ([], False)
+    table, database = Stub(model=model(sightings), unsure=[]), Stub(copies=[], features=[], pictures=[{}] * 10)
+    attempt = Stub(database=database, mended=None, models=[free], as_turntable=lambda _: table)
+    print(solver._finished(attempt)[0].compute_num_observations())
+"""
+    assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"1000", b"900", b"300"]

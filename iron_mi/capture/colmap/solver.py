@@ -92,7 +92,9 @@ def _finished(attempt: _Attempt) -> tuple[Any, list[str]]:
     if not mended and (folded or split):
         other = attempt.as_turntable((_MOST if folded else _NEARLY_ALL) * model.num_reg_images())
         other = other and refine_mended(other, database, progress)
-        if other and not _faults(other.model, database)[0]:
+        # Weak ties are no fault, so the turntable must also show most of the same patches. A fold has false ones.
+        fewest = 0 if folded else _MOST * model.compute_num_observations()
+        if other and other.model.compute_num_observations() >= fewest and not _faults(other.model, database)[0]:
             mended, model, folded = other, other.model, []
 
     def named(views: Sequence[int]) -> str:
