@@ -130,3 +130,17 @@ for folded, sightings in ([], 300), ([], 900), ([0], 300):
     print(solver._finished(attempt)[0].compute_num_observations())
 """
     assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"1000", b"900", b"300"]
+
+
+def test_a_turntable_on_which_placed_views_lose_their_points_is_refused(needs_pycolmap):
+    script = """
+import pycolmap
+from iron_mi.capture.colmap.mending import _loses_views
+rough = pycolmap.synthesize_dataset(pycolmap.SyntheticDatasetOptions(num_rigs=1, num_frames_per_rig=8))
+mended = pycolmap.Reconstruction(rough)
+for key in 1, 2, 3:
+    for index in mended.image(key).get_observation_point2D_idxs()[2:]:
+        mended.delete_observation(key, index)
+    print(_loses_views(rough, mended))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["False", "False", "True"]

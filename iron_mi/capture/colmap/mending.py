@@ -29,6 +29,7 @@ _EQUAL_STEPS = np.radians(0.02)
 _PATCH_PASSES = 4  # each seeks its patches from the last one's angles
 _UNSURE = np.radians(0.3)  # a standard deviation
 _FEW_SIGHTINGS = 40
+_LOST = 0.25  # of the views that had points, those that may have none on the circles. Hand-held ones lose theirs
 
 
 class Mended(NamedTuple):
@@ -45,7 +46,7 @@ def as_turntable(
     start = find_rounds(*placed_poses(model), np.array([camera.camera_id for camera in database.cameras]))
     if start is None or within_reach(start) < fewest:
         return None
-    evidence = _Evidence(model, database, progress)
+    evidence, rough = _Evidence(model, database, progress), model
     motion, matches = complete_motion(start, database.inliers, evidence.of_features, evidence.noise)
     pairs = [(first, second) for first, second in matches.pairs.tolist()]
     views = _confirmed(evidence.fitting(motion, pairs), database.inliers)
@@ -59,7 +60,7 @@ def as_turntable(
             matches = evidence.of_patches(model, pairs)
             motion = fit_motion(motion, matches, np.full(2, 2 * evidence.noise), even=True)
             model = evidence.triangulated(motion, pairs, views)
-    if model.num_points3D() < MIN_MATCHES:
+    if model.num_points3D() < MIN_MATCHES or _loses_views(rough, model):
         return None
     eyes, errors = motion.poses()[views, :, 3], angle_errors(motion, matches, evidence.noise, views)
     distance = float(np.linalg.norm(eyes - eyes.mean(0), axis=1).mean())
@@ -83,6 +84,14 @@ def refine_mended(mended: Mended, database: MatchDatabase, progress: Callable[[f
         turns = Rotation.from_matrix(free[..., :3] @ kept[..., :3].mT)
         unsure.update(views[(turns * turns.mean().inv()).magnitude() > 3 * _UNSURE].tolist())
     return mended._replace(model=model, unsure=sorted(unsure))
+
+
+def _loses_views(rough: Any, mended: Any) -> bool:
+    before, after = (
+        {key for key in model.reg_image_ids() if model.image(key).num_points3D >= MIN_MATCHES}
+        for model in (rough, mended)
+    )
+    return len(before - after) > _LOST * len(before)
 
 
 def _confirmed(fitting: dict[Pair, np.ndarray], inliers: np.ndarray) -> list[int]:
