@@ -74,8 +74,8 @@ class Sightlines(NamedTuple):
             0, line, self.ends(FINE_CELLS).flatten()[_nodes(places, FINE_CELLS)], "amax"
         )
         kept = (own >= rival) | (length(self.entries - self.points) < 2 * OWN_SURFACE / FINE_CELLS)
-        rows = self.points, self.entries, self.reliable, self.on_support
-        return self._make([*(row[..., kept] for row in rows), self.known])
+        points, entries = self.points[:, kept], self.entries[:, kept]
+        return Sightlines(points, entries, self.reliable[kept], self.on_support[kept], self.known)
 
 
 def merged(points: Tensor, width: float) -> Tensor:
