@@ -12,6 +12,7 @@ import drjit as dr
 import mitsuba as mi
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from iron_mi.integrators.tiles import take
 from iron_mi.kernels.memory import adding_mode
@@ -54,7 +55,10 @@ def _without_colour(sums: Tensor, unknowns: int) -> Tensor:
 
 def _marginalised(matrix: Tensor, index: int, deviation: Tensor | float) -> Tensor:
     """After adding to one unknown a nuisance with this prior."""
-    column = matrix[:, index]
+    # Rounding breaks the Cauchy-Schwarz bound where colour explains nearly all. Each division would amplify that.
+    roots = matrix.diagonal(dim1=1, dim2=2)[:, :-1].relu().sqrt()
+    bound = pad(roots * roots[:, index, None], (0, 1), value=math.inf)
+    column = matrix[:, index].clamp(-bound, bound)
     return matrix - column[:, :, None] * column[:, None] / (column[:, index].relu() + deviation**-2)[:, None, None]
 
 
