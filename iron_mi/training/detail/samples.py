@@ -8,7 +8,6 @@ import drjit as dr
 import mitsuba as mi
 from torch import Tensor
 
-from iron_mi.integrators.lights import light_of
 from iron_mi.integrators.tiles import Tiles, take
 from iron_mi.integrators.world import CLEARANCE, World
 from iron_mi.plugins.crossing import from_torch
@@ -96,14 +95,6 @@ class Sampler:
         found = split(dr.compress(clear))
         dr.eval(found)
         return found
-
-    def room(self, tile: mi.UInt32, normal: mi.Vector3f) -> mi.Color3f:
-        """Its irradiance over π, without shadows."""
-        scene, lanes = self.scene, dr.width(tile)
-        if not scene.problem.kind.ambient_light:
-            return dr.zeros(mi.Color3f, lanes)
-        light = light_of(scene.shape.bridge, lanes, mi.Bool(True), self.tiles.lights(tile), True)
-        return light.ambient_radiance(normal)
 
     def sample(self, tile: mi.UInt32, point: mi.Point3f, normal: mi.Vector3f, shift: mi.Vector2f) -> Samples:
         """`shift` moves where each photograph is read, in pixels."""

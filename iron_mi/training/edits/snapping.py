@@ -10,9 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.ndimage import binary_dilation, generate_binary_structure
 from scipy.spatial import KDTree
+from torch import Tensor
 
-from iron_mi.fields.lattice import in_chunks, sample_field, value_at
+from iron_mi.fields.lattice import in_chunks, value_at
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.edits.base import ShapeEdit
 from iron_mi.training.scene.levels import place_of
@@ -80,6 +82,18 @@ def keep_walls(mesh: Proxy, heights: np.ndarray, thinnest: float, freedom: np.nd
     return heights
 
 
+def _nodes_along(vertices: np.ndarray, moves: np.ndarray, cells: int, device: torch.device) -> Tensor:
+    """3×N: those of a level that lie within `BAND_CELLS` of the ways that the vertices take.
+
+    The SDF's values cannot tell, since a fit leaves it several times too steep in places.
+    """
+    near = np.zeros((cells + 1,) * 3, bool)
+    for share in np.linspace(0, 1, 2 + int(np.abs(moves).max() * cells / 2)):
+        near[tuple(((vertices + share * moves + 1) * (cells / 2) + 1).astype(int).clip(0, cells).T)] = True
+    near = binary_dilation(near, generate_binary_structure(3, 2), BAND_CELLS)
+    return torch.from_numpy(np.stack(near.nonzero())).to(device)
+
+
 @torch.no_grad()
 def displace(sdf: GridSDF, mesh: Proxy, heights: np.ndarray, shares: np.ndarray) -> None:
     """Move the zero set, `mesh`, along its normals with the finest level, and erase `shares` of its finer detail.
@@ -89,16 +103,14 @@ def displace(sdf: GridSDF, mesh: Proxy, heights: np.ndarray, shares: np.ndarray)
     """
     grid, moves = sdf.grid, heights[:, None] * mesh.normals
     points = mesh.vertices + moves
-    cells, inwards, outwards = grid.resolutions[-1], max(-heights.min(), 0), max(heights.max(), 0)
-    band = BAND_CELLS * 2 / cells
-    values = sample_field(sdf.distance, grid.table.device, cells, band=band).values
-    nodes = ((values > -band - inwards) & (values < band + outwards)).nonzero().T
+    cells = grid.resolutions[-1]
+    nodes = _nodes_along(mesh.vertices, moves, cells, grid.table.device)
     places, normals = place_of(nodes, cells), mesh.normals_at(points)
     apart, nearest = KDTree(points).query(places.T.cpu().numpy(), 3, eps=2, workers=torch.get_num_threads())
     weights = 1 / (apart + 1e-6)
     rows = np.column_stack([moves, normals, (normals * points).sum(1), shares]).astype(np.float32)
     means = np.einsum("nk,nki->in", (weights / weights.sum(1, keepdims=True)).astype(np.float32), rows[nearest])
-    move, normal, offset, share = values.new_tensor(means).split([3, 3, 1, 1])
+    move, normal, offset, share = places.new_tensor(means).split([3, 3, 1, 1])
     wanted = in_chunks(sdf.uncut_distance, places - move)
     # Beside a sharp tip a plane may even have the wrong sign, so it changes no value by more than a cell.
     wanted += share[0] * ((normal * places).sum(0) - offset[0] - wanted).clamp(-2 / cells, 2 / cells)
