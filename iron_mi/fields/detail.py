@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from iron_mi.fields.sparse import WORDS, NodeIndex, NodeSet, blocks_across
 from iron_mi.fields.spline_kernels import arrays_on, finish, shared
 
-STEPS = (1 / 32,) * 5 + (1 / 128,) * 3
-"""For each feature of the material grid: 3% of a usual colour, and half a degree of the normal."""
+STEPS = (1 / 32,) * 4 + (1 / 4,) + (1 / 128,) * 3
+"""For each feature of the material grid: 3% of a usual colour, room to turn to metal, and half a degree."""
 
 
 class DetailReader:

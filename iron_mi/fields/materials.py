@@ -170,7 +170,7 @@ class GridMaterials(nn.Module):
         """Fit the BRDF parameters to those of some points: first the palette, then the spatial grid to the residual."""
         self.palette.table.zero_()
         self.grid.table[:, 3:5] = 0
-        rough = ((alpha - self.LEAST_ALPHA) / (1 - self.LEAST_ALPHA)).logit() - ROUGHNESS_LOGIT
+        rough = self._roughness_logit(alpha)
         wanted = torch.stack([rough, -2 * self.METALLIC_LOGIT * metallic, matte.logit() - self.MATTE_LOGIT])
         place = torch.stack(self._place(decode_colour(self.grid.summed(points)[:3])))
         self.palette.approach(place, wanted, slice(0, 3), self.PALETTE_LEVELS[-1])
@@ -182,8 +182,17 @@ class GridMaterials(nn.Module):
         levels = self.grid.resolutions[-1], min(self.LOCAL_CELLS, self.grid.resolutions[-1])
         self.grid.approach(points, colours, slice(0, 3), *levels)
         shared = self.palette.summed(torch.stack(self._place(decode_colour(colours))))[:2]
-        rough = ((alpha - self.LEAST_ALPHA) / (1 - self.LEAST_ALPHA)).logit() - ROUGHNESS_LOGIT
+        rough = self._roughness_logit(alpha)
         self.grid.approach(points, torch.stack([rough - shared[0], -shared[1].relu()]), slice(3, 5), *levels)
+
+    def plain_metal(self, off_specular: Tensor, alpha: Tensor) -> Tensor:
+        """The grid's features for 3×N colours and N roughnesses."""
+        shared = self.palette.summed(torch.stack(self._place(off_specular)))[:2]
+        local = torch.stack([self._roughness_logit(alpha), torch.full_like(alpha, -2 * self.METALLIC_LOGIT)]) - shared
+        return torch.cat([encode_colour(off_specular), local, torch.zeros_like(off_specular)])
+
+    def _roughness_logit(self, alpha: Tensor) -> Tensor:
+        return ((alpha - self.LEAST_ALPHA) / (1 - self.LEAST_ALPHA)).logit() - ROUGHNESS_LOGIT
 
     def _place(self, off_specular: Any) -> list[Any]:
         """Lightness and two axes of hue, in [-1, 1]."""

@@ -59,7 +59,7 @@ class Schedule:
     snaps: tuple[float, ...] = 1.0, 1.45
     """Among the times of the anchors."""
     integration: tuple[float, ...] = ()
-    """Early, since it finds large forms and descent the steps and creases. Only where shading is trusted."""
+    """Early, since it finds large forms and descent the steps and creases. Only under a flash."""
 
 
 WITHOUT_HULL = Schedule(materials=(0.25, 1.0, 1.3), stereo=(0.0, 0.5))
@@ -142,7 +142,7 @@ class Trainer:
                 after_round(stage)
 
         with seeded(self.seed):
-            if trust_in(self.noise):  # descent misplaces relief that is finer than the grids
+            if self.problem.flash_share:  # descent misplaces relief that is finer than the grids
                 Integration(self.noise, shading=False).apply(self.scene, self.optimiser)
                 stage.follow_surface()
             add_detail(self.scene, self.settings.surface.pixel_filter, progress)
@@ -232,7 +232,7 @@ class Trainer:
             return any(position.scheduled < moment <= now for moment in times)
 
         stereo = self.settings.volume.stereo_blocks
-        if is_due(schedule.integration) and trust_in(self.noise):
+        if is_due(schedule.integration) and self.problem.flash_share:
             Integration(self.noise).apply(scene, self.optimiser)
             stage.follow_surface()
         # Anchors are not saved, so a resumed fit measures them at once.

@@ -68,7 +68,7 @@ def test_ssim_of_flat_and_of_equal_pictures(variant):
 def test_regularisers(variant):
     assert list(eikonal(mi.Float(1, 3))) == [0, 4]
     assert list(roughness_range(mi.Float(0.1, 0.9))) == pytest.approx([0, 0.4])
-    brass, dark = partial_metal(Material(mi.Color3f(mi.Float(0.6, 0.03)), mi.Color3f(1), mi.Float(0.1), mi.Float(1)))
+    brass, dark = partial_metal(Material(mi.Color3f(mi.Float(0.6, 0.03)), mi.Color3f(1), mi.Float(0.1), mi.Float(1)), 1)
     assert brass == 0 < dark
 
 

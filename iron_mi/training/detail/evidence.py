@@ -14,12 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from iron_mi.integrators.tiles import take
 from iron_mi.kernels.memory import adding_mode
-from iron_mi.plugins.crossing import from_torch, to_torch
-from iron_mi.training.detail.indirect import IndirectLight
-from iron_mi.training.detail.samples import LANES_AT_ONCE, Sampler, grey
-from iron_mi.training.detail.solve import DEVIATIONS, FIRST_NOISE, Lit, Solver, normal_equations, usual_error
+from iron_mi.plugins.crossing import to_torch
+from iron_mi.training.detail.samples import Sampler, grey
+from iron_mi.training.detail.sightings import lit_pieces
+from iron_mi.training.detail.solve import DEVIATIONS, FIRST_NOISE, Solver, normal_equations, usual_error
 from iron_mi.training.scene.scene import TrainingScene
 
 ITERATIONS = 3
@@ -72,18 +71,11 @@ def surface_evidence(
     Without `shading`, any tilt may be relief, so only the parallax of paint and relief counts.
     """
     problem, sampler, solver = scene.problem, Sampler(scene, -SMOOTHING), Solver(scene)
-    indirect = IndirectLight(sampler)
     matrices, vectors = points.new_zeros(points.shape[1], 4, 4), points.new_zeros(points.shape[1], 4)
     misfits = torch.ones_like(points[0])
-    pieces, errors = math.ceil(points.shape[1] * sampler.views / LANES_AT_ONCE), []
-    for chosen in torch.arange(points.shape[1], device=points.device).tensor_split(pieces):
-        point, normal = mi.Point3f(*from_torch(points[:, chosen])), mi.Vector3f(*from_torch(normals[:, chosen]))
-        node, tile = seen = sampler.sight(point, normal)
-        if not dr.width(node):
-            continue
-        samples = sampler.sample(tile, take(point, node), take(normal, node), mi.Vector2f(0))
-        lit = Lit(node, samples, indirect.at(points[:, chosen], normals[:, chosen], seen))
-        dr.eval(lit)
+    errors = []
+    for chosen, point, normal, _, lit in lit_pieces(sampler, points, normals):
+        node, samples, _ = lit
         solution = solver.solve(lit, point, normal, noise, ITERATIONS)
         error, scale = samples.radiance - solution.after, solver.scale(solution.after)
         # The slopes of noise would hold a plain surface where it is.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import drjit as dr
@@ -17,10 +18,12 @@ from iron_mi.fields.sparse import NodeSet, place_of
 from iron_mi.fields.stored_config import MAX_RESOLUTION
 from iron_mi.integrators.tiles import take
 from iron_mi.plugins.crossing import to_torch
+from iron_mi.training.detail.metal_parts import MetalParts
 from iron_mi.training.detail.nodes import BAND, surface_keys
 from iron_mi.training.detail.registration import Registration
 from iron_mi.training.detail.samples import LANES_AT_ONCE, Sampler, Sightings, on_surface
 from iron_mi.training.detail.solve import FIRST_NOISE, ITERATIONS, OUTLIER, Lit, Solution, Solver, usual_error
+from iron_mi.training.detail.spread import Spread
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 
@@ -57,7 +60,7 @@ class DetailFit:
         self.keys = surface_keys(problem.model.sdf, vertices, 2 / scene.shape.resolution, self.cells)
         self.sampler = Sampler(scene, pixel_filter**2 + INTERPOLATION_BLUR * min(cell, 1) ** 2)
         self.solver, self.registration = Solver(scene), Registration(vertices, self.sampler.views)
-        self.noise = FIRST_NOISE
+        self.spread, self.noise = Spread(self.registration.index, vertices.device), FIRST_NOISE
 
     def _split(self, keys: Tensor) -> tuple[Tensor, ...]:
         return keys.tensor_split(math.ceil(len(keys) * self.sampler.views / LANES_AT_ONCE))
@@ -74,32 +77,45 @@ class DetailFit:
         samples = self.sampler.sample(tile, point, take(piece.normals, node), registered.shift)
         lit = Lit(node, samples._replace(weight=samples.weight * registered.weight), registered.irradiance)
         dr.eval(lit)
-        return lit, self.solver.solve(lit, piece.points, piece.normals, self.noise, iterations)
+        spread = self.spread.read(piece.points)
+        dr.eval(spread)
+        return lit, self.solver.solve(lit, piece.points, piece.normals, self.noise, iterations, spread)
+
+    @cached_property
+    def _registered(self) -> list[_Piece]:
+        chosen = torch.rand(len(self.keys), device=self.keys.device) < REGISTERED_NODES / len(self.keys)
+        return list(filter(None, map(self._piece, self._split(self.keys[chosen]))))
+
+    def _register(self, piece: _Piece, lit: Lit, solution: Solution, error: mi.Color3f) -> None:
+        error = dr.select(lit.samples.clipped, dr.maximum(error, 0), error)
+        (node, tile), scale = piece.sightings, self.solver.scale(solution.after)
+        indirect = error + solution.albedo * lit.irradiance
+        self.registration.add(tile, take(piece.points, node), lit.samples, solution, indirect, scale)
+
+    def find_irradiance(self) -> None:
+        """From what the grids' materials leave unexplained. Without it a solve might have no light."""
+        for piece in self._registered:
+            lit, solution = self._solve(piece, 0)
+            unaligned = solution._replace(precision=solution.precision * 0)
+            self._register(piece, lit, unaligned, lit.samples.radiance - solution.after)
+        self.registration.update()
 
     def register(self, progress: Callable[[float], None]) -> None:
-        chosen = torch.rand(len(self.keys), device=self.keys.device) < REGISTERED_NODES / len(self.keys)
-        pieces = list(filter(None, map(self._piece, self._split(self.keys[chosen]))))
-        for number in range(PASSES + 1 if pieces else 0):
+        """Alternates between the points' unknowns and the views', the noise and the prior."""
+        for number in range(PASSES if self._registered else 0):
             errors = []
-            for piece in pieces:
-                # The first pass only finds the irradiance, without which a solve might have no light.
-                lit, solution = self._solve(piece, ITERATIONS - 1 if number else 0)
-                samples, (_, before, albedo, after, *_) = lit.samples, solution
-                error, scale = samples.radiance - after, self.solver.scale(after)
-                limit = OUTLIER * dr.opaque(mi.Float, self.noise) * scale
-                seen = after + dr.clip(error, -limit, limit) if number else samples.radiance
-                seen = dr.select(samples.clipped, dr.maximum(seen, after), seen)
-                solution = solution._replace(precision=solution.precision * bool(number))
-                cleaned, (node, tile) = seen - before + albedo * lit.irradiance, piece.sightings
-                errors.append(self.solver.errors(samples, after))
-                scale = self.solver.scale(before)
-                self.registration.add(tile, take(piece.points, node), samples, solution, cleaned, scale)
+            for piece in self._registered:
+                lit, solution = self._solve(piece, ITERATIONS - 1)
+                limit = OUTLIER * dr.opaque(mi.Float, self.noise) * self.solver.scale(solution.after)
+                errors.append(self.solver.errors(lit.samples, solution.after))
+                self._register(piece, lit, solution, dr.clip(lit.samples.radiance - solution.after, -limit, limit))
+                self.spread.add(piece.points, solution)
             self.registration.update()
-            if number:
-                self.noise = usual_error(errors, self.noise)
-            progress((number + 1) / (PASSES + 1))
+            self.spread.update()
+            self.noise = usual_error(errors, self.noise)
+            progress((number + 1) / PASSES)
 
-    def solve(self, progress: Callable[[float], None]) -> Detail | None:
+    def solve(self, metal: MetalParts, progress: Callable[[float], None]) -> Detail | None:
         """None if no photograph shows the surface."""
         keys, codes, parts = [], [], self._split(self.keys)
         for number, part in enumerate(parts):
@@ -107,9 +123,9 @@ class DetailFit:
                 lit, solution = self._solve(piece, ITERATIONS)
                 seen = dr.zeros(mi.Float, len(part))
                 dr.scatter(seen, 1, lit.node, lit.samples.weight > 0)
-                rows = to_torch([*solution.change, seen])
-                keys.append(part[rows[-1] > 0])
-                codes.append(Detail.encode(rows[:-1, rows[-1] > 0]))
+                changes = metal.overrule(to_torch(piece.points), to_torch(solution.change))
+                keys.append(part[is_seen := to_torch([seen])[0] > 0])
+                codes.append(Detail.encode(changes[:, is_seen]))
             progress((number + 1) / len(parts))
         if not sum(map(len, keys)):
             return None
@@ -122,8 +138,10 @@ def add_detail(scene: TrainingScene, pixel_filter: float, progress: Callable[[fl
     model = scene.problem.model
     assert isinstance(model.materials, GridMaterials)
     grid = model.materials.grid
-    grid.table[grid.starts[-2] :, :5] = 0  # the normal map stays: on black gloss, the solve needs it to start from
     with dr.suspend_grad():
-        fit = DetailFit(scene, pixel_filter)
+        metal, fit = MetalParts(scene), DetailFit(scene, pixel_filter)
+        fit.find_irradiance()  # first, since a sharp texture is darker without that level, and would stay so
+        grid.table[grid.starts[-2] :, :5] = 0  # the normal map stays: on black gloss, the solve starts from it
         fit.register(lambda done: progress(done * REGISTRATION_SHARE))
-        model.set_detail(fit.solve(lambda done: progress(REGISTRATION_SHARE + done * (1 - REGISTRATION_SHARE))))
+        detail = fit.solve(metal, lambda done: progress(REGISTRATION_SHARE + done * (1 - REGISTRATION_SHARE)))
+        model.set_detail(detail)

@@ -52,16 +52,16 @@ class Registration:
         return Registered(mi.Color3f(*values[:3]), mi.Vector2f(*values[3:5]), values[5])
 
     def add(
-        self, tile: mi.UInt32, point: mi.Point3f, samples: Samples, solution: Solution, cleaned: mi.Color3f,
+        self, tile: mi.UInt32, point: mi.Point3f, samples: Samples, solution: Solution, indirect: mi.Color3f,
         scale: mi.Color3f,
     ) -> None:  # fmt: skip
-        """`cleaned` is the radiance without outliers, less what `Registered.irradiance` gives."""
+        """`indirect` is the radiance without outliers, less what the flash gives directly."""
         _, before, albedo, after, precision, *_ = solution
         share, precision = dr.select(samples.weight > 0, albedo / dr.square(scale), 0), grey(precision)
         (x, y), error = samples.slope, grey(samples.radiance - after)
         detail = grey(after - before)
         products = x * x, x * y, y * y, x * error, y * error, detail * detail, detail * error
-        terms = mi.ArrayXf(*(share * cleaned), *(share * albedo), *(precision * term for term in products), 0, 0, 0)
+        terms = mi.ArrayXf(*(share * indirect), *(share * albedo), *(precision * term for term in products), 0, 0, 0)
         terms = dr.select(dr.isfinite(terms), terms, 0)
         for row, weight, exists in self.index.corners(point, True):
             self.sums.add(terms * mi.Float(weight), tile * self.size + mi.UInt32(row), exists)

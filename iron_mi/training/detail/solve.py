@@ -66,6 +66,10 @@ class Solution(NamedTuple):
     """The derivatives of `after` in the colour, in the tilt along two tangents, and in the roughness."""
     tilt: mi.Vector3f
     """For each point, what is added to its normal in all."""
+    others: mi.Vector3f
+    """For each point, the unknowns but the colour, as in `DEVIATIONS`."""
+    determined: mi.Vector3f
+    """How far the photographs set each of those, from 0 to 1. The rest is the prior's."""
 
 
 class Solver:
@@ -134,13 +138,16 @@ class Solver:
             weight /= 1 + grey(dr.square(error) / variance) / OUTLIER**2
         return weight / variance
 
-    def solve(self, lit: Lit, points: mi.Point3f, normals: mi.Vector3f, noise: float, iterations: int) -> Solution:
-        """`noise` is the usual error of a sighting, relative to its `scale`."""
+    def solve(
+        self, lit: Lit, points: mi.Point3f, normals: mi.Vector3f, noise: float, iterations: int,
+        spread: mi.Vector3f | float = 1.0,
+    ) -> Solution:  # fmt: skip
+        """`noise` is the usual error of a sighting, relative to its `scale`. `spread` multiplies `DEVIATIONS`."""
         count, deviation = dr.width(points), dr.opaque(mi.Float, noise)
         start = list(self.fields.material.read(points, [(0, 0, 0)], True)[0])
         frames, frame = mi.Frame3f(normals), mi.Frame3f(take(normals, lit.node))
         colour, others = decode_colour(mi.Color3f(*start[:3])), dr.zeros(mi.Vector3f, count)
-        change = [dr.zeros(mi.Float, count)] * len(start)
+        change, determined = [dr.zeros(mi.Float, count)] * len(start), dr.zeros(mi.Vector3f, count)
         dr.make_opaque(others, change)  # so that all iterations share their kernels
         for iteration in range(iterations + 1):
             rows = self._rows([a + b for a, b in zip(start, change, strict=True)], normals)
@@ -155,7 +162,7 @@ class Solver:
             )
             if iteration:
                 sums = [a + b for a, b in zip(sums, _even_metal(rows, self.usual_metal, count), strict=True)]
-            step, turn = _step(sums, others)
+            step, turn, determined = _step(sums, others, spread * mi.Vector3f(DEVIATIONS))
             colour, others = dr.maximum(colour + step, colour / 16), others + turn
             encoded = 3 * dr.cbrt(colour / INITIAL_BRIGHTNESS) - 3
             change = [
@@ -164,10 +171,10 @@ class Solver:
                 change[4],
                 *(others.x * frames.s + others.y * frames.t),
             ]
-            dr.eval(colour, others, change)
+            dr.eval(colour, others, change, determined)
         normal_map = mi.Vector3f(*start[5:]) + mi.Vector3f(*change[5:])
         tangential = normal_map - normals * dr.dot(normals, normal_map)
-        return Solution(change, *first, radiance, precision, [by_colour, *by_others], tangential)
+        return Solution(change, *first, radiance, precision, [by_colour, *by_others], tangential, others, determined)
 
 
 def usual_error(errors: list[mi.Float], otherwise: float) -> float:
@@ -214,17 +221,21 @@ def normal_equations(columns: list[mi.Color3f], precision: mi.Color3f, node: mi.
     return [value for i in range(packets) for value in packet(sums, rows + i, 8)][: len(terms)]
 
 
-def _step(sums: list[mi.Float], others: mi.Vector3f) -> tuple[mi.Color3f, mi.Vector3f]:
-    """Of the colour and of the other unknowns, by the Schur complement of the colour."""
+def _step(
+    sums: list[mi.Float], others: mi.Vector3f, deviations: mi.Vector3f
+) -> tuple[mi.Color3f, mi.Vector3f, mi.Vector3f]:
+    """Of the colour and of the other unknowns, by the Schur complement of the colour. With `Solution.determined`."""
     own, *mixed, wanted = (mi.Color3f(*sums[i : i + 3]) for i in range(0, min(len(sums), 15), 3))
     inverse, turn = dr.select(own > 1e-6, 1 / own, 0), dr.zeros(mi.Vector3f, dr.width(own))
+    determined = turn
     if mixed:
         xx, xy, xz, xr, yy, yz, yr, zz, zr = sums[15:]
-        prior, rows = 1 / dr.square(mi.Vector3f(DEVIATIONS)), ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
+        prior, rows = 1 / dr.square(deviations), ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
         matrix = [[rows[i][j] - dr.dot(a * inverse, b) for j, b in enumerate(mixed)] for i, a in enumerate(mixed)]
         right = mi.Vector3f(xr, yr, zr) - mi.Vector3f([dr.dot(a * inverse, wanted) for a in mixed]) - prior * others
-        turn = dr.rcp(mi.Matrix3f(matrix) + dr.diag(prior)) @ right
+        covariance = dr.rcp(mi.Matrix3f(matrix) + dr.diag(prior))
+        turn, determined = covariance @ right, 1 - prior * dr.diag(covariance)
         turn = dr.select(dr.isfinite(turn), turn, 0)
         turn /= dr.maximum(dr.norm(turn / mi.Vector3f(DEVIATIONS)) / LONGEST_STEPS, 1)
         wanted -= sum(column * share for column, share in zip(mixed, turn, strict=True))
-    return wanted * inverse, turn
+    return wanted * inverse, turn, determined

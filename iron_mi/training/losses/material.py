@@ -84,8 +84,8 @@ def vanishing_diffuse(material: Material) -> mi.Float:
     return dr.mean(dr.maximum(dr.log((MIN_DIFFUSE * tail + 1e-6) / (material.diffuse + 1e-6)), 0), axis=0)
 
 
-def partial_metal(material: Material) -> mi.Float:
-    """Pushes metallic to 0 or 1, and penalises a dark metal."""
+def partial_metal(material: Material, free_mixture: mi.Float) -> mi.Float:
+    """Pushes metallic m to 0 or 1, unless m·(1 − m) exceeds `free_mixture`, and penalises a dark metal."""
     too_dark = dr.maximum(dr.log(DARKEST_METAL / dr.maximum(dr.max(dr.detach(material.diffuse)), 1e-3)), 0)
-    mixed = material.metallic * (1 - material.metallic)
+    mixed = dr.minimum(material.metallic * (1 - material.metallic), free_mixture)
     return mixed / (1 + MIXTURE_SATURATION * mixed) + DARK_METAL_WEIGHT * too_dark * material.metallic

@@ -49,11 +49,16 @@ class Proxy:
             values = self._averaging @ values
         return values
 
+    def patches(self, chosen: np.ndarray) -> np.ndarray:
+        """For each of the `chosen` vertices, the number of its connected part of them, from one. Else zero."""
+        numbers = np.zeros(len(chosen), int)
+        numbers[chosen] = 1 + connected_components(self._averaging[chosen][:, chosen], False)[1]
+        return numbers
+
     def patch_sizes(self, chosen: np.ndarray) -> np.ndarray:
         """For each of the `chosen` vertices, how many of them it is connected to, and zero for the others."""
-        patches, sizes = connected_components(self._averaging[chosen][:, chosen], False)[1], np.zeros(len(chosen), int)
-        sizes[chosen] = np.bincount(patches)[patches]
-        return sizes
+        patches = self.patches(chosen)
+        return np.bincount(patches)[patches] * chosen
 
     def curvature(self, rings: int) -> np.ndarray:
         """The mean curvature over so many rings, positive where convex."""

@@ -103,6 +103,8 @@ class SurfaceOptions:
     """The paper's cost of α above 0.5. Rubber and cloth are rougher than that."""
     materials: float = 0.01
     """A factor for all other regularisers of the materials."""
+    free_mixture: float = 1.0
+    """Of metal and dielectric, as m·(1 − m): one beyond this is left as the photographs have it."""
     concavity_share: float = 0.65
     """For this share of the stage, concavities are also moved as a whole."""
     settling: float = 0.0
@@ -133,6 +135,7 @@ class Weights(NamedTuple):
     albedo_range: float
     vanishing_diffuse: float
     partial_metal: float
+    free_mixture: float
     gamma_offset: float
     anchors: float
     hull_slack: float
@@ -211,7 +214,7 @@ class SurfaceStage(Stage):
             cost += weights.brdf_variation * material.brdf_variation(brdf, far)
             cost += weights.albedo_range * material.albedo_range(brdf, log_scale)
             cost += weights.vanishing_diffuse * material.vanishing_diffuse(brdf)
-            cost += weights.partial_metal * material.partial_metal(brdf)
+            cost += weights.partial_metal * material.partial_metal(brdf, weights.free_mixture)
             cost += weights.anchors * shape.leaving_anchors(shaded, anchored.height)
             if hull is not None:
                 black = (dr.max(material.detached_colour(brdf)) < weights.black) & (brdf.metallic < 0.5)
@@ -258,6 +261,7 @@ class SurfaceStage(Stage):
             albedo_range=0.1 * materials,
             vanishing_diffuse=0.5 * materials,
             partial_metal=0.1 * materials,
+            free_mixture=options.free_mixture,
             gamma_offset=max(offset, TONED_OFFSET * problem.kind.tone_curve * problem.median_pixel.item()),
             hull_slack=(HULL_SLACK + problem.evidence.rim / 2) * problem.footprint,
             black=problem.black * options.black,
