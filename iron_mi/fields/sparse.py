@@ -20,7 +20,7 @@ from iron_mi.fields.spline_kernels import shared
 SIDE, WORD = 16, 32
 WORDS = SIDE**3 // WORD
 """Of a block."""
-BLOCKS_AT_ONCE = 256
+BLOCKS_AT_ONCE, KEYS_AT_ONCE = 256, 1 << 20
 FULL_WEIGHT = 0.5
 """Where the nodes that exist have this share of the trilinear weights, they stand for those that do not."""
 
@@ -59,9 +59,12 @@ class NodeSet(NamedTuple):
     @classmethod
     def of(cls, keys: Tensor, cells: int) -> NodeSet:
         """`keys` ascend, and are distinct."""
-        blocks, block = (keys // SIDE**3).unique_consecutive(return_inverse=True)
+        parts = keys.split(KEYS_AT_ONCE)
+        blocks = torch.cat([(part // SIDE**3).unique_consecutive() for part in parts]).unique_consecutive()
         bits = keys.new_zeros(len(blocks) * WORDS)
-        bits.index_add_(0, block * WORDS + keys % SIDE**3 // WORD, 1 << keys % WORD)
+        for part in parts:
+            block = torch.searchsorted(blocks, part // SIDE**3)
+            bits.index_add_(0, block * WORDS + part % SIDE**3 // WORD, 1 << part % WORD)
         return cls(cells, blocks.int(), bits.int().view(-1, WORDS))
 
     def counts(self) -> Tensor:

@@ -70,6 +70,9 @@ def test_regularisers(variant):
     assert list(roughness_range(mi.Float(0.1, 0.9))) == pytest.approx([0, 0.4])
     brass, dark = partial_metal(Material(mi.Color3f(mi.Float(0.6, 0.03)), mi.Color3f(1), mi.Float(0.1), mi.Float(1)), 1)
     assert brass == 0 < dark
+    mixtures = Material(mi.Color3f(0.6), mi.Color3f(1), mi.Float(0.1), mi.Float(0.05, 0.3, 0.5))
+    trace, some, half = partial_metal(mixtures, 0.15)
+    assert 0 < trace < some == half < partial_metal(mixtures, 1)[1]
 
 
 def test_an_object_that_is_one_fifth_white_gets_no_false_gain():

@@ -95,6 +95,14 @@ def test_the_sides_of_a_wall_move_apart_even_past_its_middle(variant, erased):
     assert found[2] < -0.01
 
 
+def test_a_surface_moves_evenly_where_the_sdf_is_too_steep(variant):
+    mesh = proxy_of(lambda points: (4 * (points.norm(dim=0) - 0.5)).clamp(max=0.3))
+    sdf, count = mesh.scene.shapes()[0].model.sdf, len(mesh.vertices)
+    displace(sdf, mesh, np.full(count, 0.02), np.zeros(count))
+    moved = torch.tensor(mesh.vertices + 0.02 * mesh.normals, dtype=torch.float32, device=torch_device())
+    assert sdf.distance(moved.T.contiguous()).abs().max() / 4 < 2 * DETAIL
+
+
 @pytest.mark.parametrize(("thinnest", "left"), [(0.01, 0.02), (0.04, 0.04), (0.1, 0.06)])
 def test_a_move_leaves_a_wall_its_least_thickness(variant, thinnest, left):
     mesh = proxy_of(shell)

@@ -17,7 +17,8 @@ __all__ = ["frame_of", "in_frame_of", "in_window_of", "load_framed", "recorded_b
 
 _BYTES_A_PIXEL = 10
 """In a fit: four halves, the flags of clipping and the silhouette's mark."""
-_MAX_BYTES = 4e9
+_MAX_BYTES = 3.3e9
+"""What the rest of a refinement leaves of 8 GB."""
 _WHOLE = np.array([[0.0, 0.0], [1.0, 1.0]])
 
 

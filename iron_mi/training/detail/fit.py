@@ -32,6 +32,8 @@ INTERPOLATION_BLUR = 1 / 6
 """The variance of linear interpolation, in cells."""
 PASSES, REGISTERED_NODES = 3, 300_000
 """Of registration, and how many of the nodes it uses."""
+HIGHLIGHT = 4
+"""In the object's usual brightness, an error that only a misplaced highlight explains."""
 REGISTRATION_SHARE = 0.3
 """Of the time."""
 
@@ -59,7 +61,7 @@ class DetailFit:
         vertices, cell = scene.shape.unit_vertices, 2 / self.cells / problem.footprint
         self.keys = surface_keys(problem.model.sdf, vertices, 2 / scene.shape.resolution, self.cells)
         self.sampler = Sampler(scene, pixel_filter**2 + INTERPOLATION_BLUR * min(cell, 1) ** 2)
-        self.solver, self.registration = Solver(scene), Registration(vertices, self.sampler.views)
+        self.solver, self.registration = Solver(scene), Registration(vertices, self.sampler.views, problem.footprint)
         self.spread, self.noise = Spread(self.registration.index, vertices.device), FIRST_NOISE
 
     def _split(self, keys: Tensor) -> tuple[Tensor, ...]:
@@ -86,18 +88,22 @@ class DetailFit:
         chosen = torch.rand(len(self.keys), device=self.keys.device) < REGISTERED_NODES / len(self.keys)
         return list(filter(None, map(self._piece, self._split(self.keys[chosen]))))
 
-    def _register(self, piece: _Piece, lit: Lit, solution: Solution, error: mi.Color3f) -> None:
-        error = dr.select(lit.samples.clipped, dr.maximum(error, 0), error)
-        (node, tile), scale = piece.sightings, self.solver.scale(solution.after)
+    def _register(self, piece: _Piece, lit: Lit, solution: Solution, limit: mi.Color3f, share: mi.Color3f) -> None:
+        """An error counts up to `limit`."""
+        (node, tile), samples = piece.sightings, lit.samples
+        error = dr.clip(samples.radiance - solution.after, dr.select(samples.clipped, 0, -limit), limit)
         indirect = error + solution.albedo * lit.irradiance
-        self.registration.add(tile, take(piece.points, node), lit.samples, solution, indirect, scale)
+        self.registration.add(tile, take(piece.points, node), samples, solution, indirect, share)
 
     def find_irradiance(self) -> None:
-        """From what the grids' materials leave unexplained. Without it a solve might have no light."""
+        """From what the grids' materials leave unexplained. Without it a solve might have no light.
+
+        All points weigh the same. The lens has blurred a texture, and its dark points would ask for light.
+        """
+        limit = dr.opaque(mi.Float, HIGHLIGHT * self.scene.problem.evidence.brightness)
         for piece in self._registered:
             lit, solution = self._solve(piece, 0)
-            unaligned = solution._replace(precision=solution.precision * 0)
-            self._register(piece, lit, unaligned, lit.samples.radiance - solution.after)
+            self._register(piece, lit, solution._replace(precision=solution.precision * 0), limit, mi.Color3f(1))
         self.registration.update()
 
     def register(self, progress: Callable[[float], None]) -> None:
@@ -106,9 +112,9 @@ class DetailFit:
             errors = []
             for piece in self._registered:
                 lit, solution = self._solve(piece, ITERATIONS - 1)
-                limit = OUTLIER * dr.opaque(mi.Float, self.noise) * self.solver.scale(solution.after)
+                scale, noise = self.solver.scale(solution.after), dr.opaque(mi.Float, self.noise)
                 errors.append(self.solver.errors(lit.samples, solution.after))
-                self._register(piece, lit, solution, dr.clip(lit.samples.radiance - solution.after, -limit, limit))
+                self._register(piece, lit, solution, OUTLIER * noise * scale, solution.albedo / dr.square(scale))
                 self.spread.add(piece.points, solution)
             self.registration.update()
             self.spread.update()

@@ -19,7 +19,7 @@ from iron_mi.integrators.tiles import take
 from iron_mi.integrators.world import CLEARANCE, World
 from iron_mi.plugins.crossing import from_torch, to_torch
 from iron_mi.training.detail.samples import Sampler, Sightings
-from iron_mi.training.stereo.anchors import LIFT
+from iron_mi.training.scene.proxy import LIFT
 
 PROBES, NEIGHBOURS = 4000, 8
 """The points at which bounced light is traced, and how many of them each other point averages."""

@@ -7,6 +7,7 @@ share its nodes, but no view sees both.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import drjit as dr
@@ -21,7 +22,8 @@ from iron_mi.training.detail.nodes import cubes_near
 from iron_mi.training.detail.samples import Samples, grey
 from iron_mi.training.detail.solve import Solution
 
-CELLS = 80
+MOST_CELLS, LEAST_PIXELS = 80, 6
+"""Across the bounds, and across a cell. A finer lattice would take the shading of relief for light."""
 SHIFT_PRIOR, LONGEST_SHIFT = 4.0, 1.0
 """The precision, for each pixel squared, that damps a step of the shifts; and the longest step."""
 SHARPNESS_PRIOR, SHARPNESS_POWER = 30.0, 2
@@ -36,10 +38,12 @@ class Registered(NamedTuple):
 
 
 class Registration:
-    def __init__(self, vertices: Tensor, views: int) -> None:
-        self.index = NodeIndex(NodeSet.of(cubes_near(vertices, 1 / CELLS, CELLS), CELLS))
+    def __init__(self, vertices: Tensor, views: int, footprint: float) -> None:
+        cells = min(MOST_CELLS, math.ceil(2 / (LEAST_PIXELS * footprint)))
+        self.index = NodeIndex(NodeSet.of(cubes_near(vertices, 1 / cells, cells), cells))
         self.size = dr.opaque(mi.UInt32, self.index.size)
         self.table, self.sums = (Shared(vertices.new_zeros(views * self.index.size, n)) for n in (8, 16))
+        self._has_irradiance = False
         self.table.tensor[:, 5:7] = 1
         """The fields of `Registered`, all times the next column, which is zero where a view has no sighting."""
 
@@ -53,11 +57,11 @@ class Registration:
 
     def add(
         self, tile: mi.UInt32, point: mi.Point3f, samples: Samples, solution: Solution, indirect: mi.Color3f,
-        scale: mi.Color3f,
+        share: mi.Color3f,
     ) -> None:  # fmt: skip
-        """`indirect` is the radiance without outliers, less what the flash gives directly."""
+        """`indirect` is the radiance less what the flash gives directly, and `share` its weight."""
         _, before, albedo, after, precision, *_ = solution
-        share, precision = dr.select(samples.weight > 0, albedo / dr.square(scale), 0), grey(precision)
+        share, precision = dr.select(samples.weight > 0, share, 0), grey(precision)
         (x, y), error = samples.slope, grey(samples.radiance - after)
         detail = grey(after - before)
         products = x * x, x * y, y * y, x * error, y * error, detail * detail, detail * error
@@ -75,6 +79,12 @@ class Registration:
         shift = table[3:5] / table[6].clamp(min=1e-6) + step.clamp(-LONGEST_SHIFT, LONGEST_SHIFT)
         contrast = (1 + agreement / (detail + SHARPNESS_PRIOR)).clamp(0.1, 2)
         known = (albedo.amin(0) > 0).float()
-        table[:7] = torch.cat([light / albedo.clamp(min=1e-12), shift, contrast[None] ** SHARPNESS_POWER, known[None]])
+        irradiance = light / albedo.clamp(min=1e-12)
+        if self._has_irradiance:  # its mean over the views trades against the colour, and would drift
+            change, weight = (part.unflatten(1, (-1, self.index.size)) for part in (irradiance - table[:3], albedo))
+            mean = (change * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True).clamp(min=1e-12)
+            irradiance -= mean.expand_as(change).flatten(1)
+        self._has_irradiance = True
+        table[:7] = torch.cat([irradiance, shift, contrast[None] ** SHARPNESS_POWER, known[None]])
         table[:6] *= known
         self.sums.tensor.zero_()

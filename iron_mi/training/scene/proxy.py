@@ -12,6 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 WALL_OFFSET = 0.001
 """How far under the mesh the ray that measures a wall starts, to miss its own face."""
+LIFT = 0.02
+"""Points are compared this far along their normals, which tells the two sides of a thin wall apart."""
 
 
 def rays(origins: np.ndarray, directions: np.ndarray) -> mi.Ray3f:

@@ -12,13 +12,11 @@ from scipy.spatial import KDTree
 
 from iron_mi.integrators.rendered import ShadedPoints
 from iron_mi.kernels.memory import packet
-from iron_mi.training.scene.proxy import Proxy
+from iron_mi.training.scene.proxy import LIFT, Proxy
 from iron_mi.training.scene.scene import MAX_FACES, TrainingScene
 from iron_mi.training.stereo.surface_sweep import RINGS, Sweep, sweep_surface
 from iron_mi.training.stereo.views import TexturedViews
 
-LIFT = 0.02
-"""Points are compared this far along their normals, which tells the two sides of a thin wall apart."""
 TEXTURED = 0.4
 """The mean confidence at which anchors hold the surface between them too."""
 MIN_COSINE = 0.7
