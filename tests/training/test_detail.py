@@ -102,7 +102,7 @@ def test_a_texture_in_the_finest_level_keeps_its_brightness(trainer_for):
     stripes = grid.summed(points)[:3] + 1.5 * (45 * points[1]).sin()  # eight pixels apart
     grid.approach(points, stripes, slice(0, 3), 96, 96)
     found = with_detail(trainer_for(truth, truth)).off_specular(points)
-    # Oblique views blur the stripes. Without that level the ball has half of this brightness.
+    # Oblique views blur the stripes. Without that level the ball has 0.6 of this brightness.
     assert found.mean().item() == pytest.approx(truth.off_specular(points).mean().item(), rel=0.15)
 
 
