@@ -14,8 +14,8 @@ from iron_mi.training.stages.surface import SurfaceOptions
 
 ERRORS = 0.02, 0.06
 """The relative errors of shading up to which it is trusted in full, and from which not at all."""
-EDGE_HALVINGS, INSET, SMOOTHNESS = 2, 0.5, 0.3
-"""At full trust: how often the edges' gain is halved, and the factors on their inset and on smoothness."""
+SMOOTHNESS = 0.3
+"""At full trust, the factor on smoothness."""
 FINE_RATE, COARSE_CELLS = 5.0, 4.0
 """Likewise on the finest level's learning rate, so that it can cut steps, and on the cells below which that falls."""
 
@@ -26,12 +26,9 @@ def trust_in(shading_error: float) -> float:
 
 
 def faded(options: SurfaceOptions, trust: float) -> SurfaceOptions:
-    halvings, (first, last) = round(EDGE_HALVINGS * trust), options.shape_rate
+    first, last = options.shape_rate
     return replace(
         options,
-        # These two are written into the kernels, so they take few values.
-        edge_gain=max(options.edge_gain / 2**halvings, 1.0),
-        edge_inset=options.edge_inset * INSET ** (halvings / EDGE_HALVINGS),
         smoothness=options.smoothness * SMOOTHNESS**trust,
         black=options.black * (1 - trust),
         shape_rate=(first * FINE_RATE**trust, last * FINE_RATE**trust),

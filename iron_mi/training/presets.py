@@ -103,6 +103,7 @@ PRESETS: dict[Preset, Settings] = {
         surface=SurfaceOptions(
             steps=4000, shape_rate=(0.008, 0.0004), material_rate=(0.02, 0.002), concavity_share=0.0, settling=0.06,
             free_mixture=0.15, zoom_rate=1e-3, proxy_resolution=256,
+            edge_gain=4.0, edge_inset=0.06,  # in full, they would slowly swell a settled shape at its foot
         ),
         pace=Pace(max_stretch=1.0, on_plateau=1.0),
         max_pixels=None,

@@ -57,7 +57,7 @@ def test_priors_fade_only_as_far_as_shading_is_explained():
     options = PRESETS["fine"].surface
     assert faded(options, trust_in(np.inf)) == faded(options, trust_in(0.15)) == options
     half, full = faded(options, trust_in(0.035)), faded(options, trust_in(0.01))
-    for name in "smoothness", "edge_gain", "edge_inset", "black":
+    for name in "smoothness", "black":
         assert getattr(options, name) > getattr(half, name) > getattr(full, name) >= 0
 
 
