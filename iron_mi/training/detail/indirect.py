@@ -20,13 +20,12 @@ from iron_mi.integrators.world import CLEARANCE, World
 from iron_mi.plugins.crossing import from_torch, to_torch
 from iron_mi.training.detail.samples import Sampler, Sightings
 from iron_mi.training.scene.proxy import LIFT
+from iron_mi.training.scene.scene import MIN_BOUNCE_ALPHA
 
 PROBES, NEIGHBOURS = 4000, 8
 """The points at which bounced light is traced, and how many of them each other point averages."""
 STRATA, BOUNCES = 4, 2
 """A probe traces the square of the first number of paths."""
-LEAST_ALPHA = 0.3
-"""Sharper highlights would come as fireflies."""
 
 
 class IndirectLight:
@@ -58,7 +57,7 @@ class IndirectLight:
         light = light_of(
             scene.shape.bridge, dr.width(node), lanes, tiles.lights(tile), scene.problem.kind.ambient_light
         )
-        world, flash = World(scene.mitsuba, scene.support, LEAST_ALPHA), tiles.flash(tile, light.offset)
+        world, flash = World(scene.mitsuba, scene.support, MIN_BOUNCE_ALPHA), tiles.flash(tile, light.offset)
         traced = trace_paths(world, tiles, ray, lanes, flash, light, BOUNCES, generator)
         radiance = traced.flash * light.flash
         if light.room is not None:

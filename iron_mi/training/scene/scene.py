@@ -35,6 +35,8 @@ BASE_DAMPING = 0.5
 This share of that gradient is dropped, so that highlights decide the roughness of a bright surface."""
 OPACITY_EPSILON = 0.02
 """Added to an opacity that a colour is divided by, so that a nearly transparent surface does not count as solid."""
+MIN_BOUNCE_ALPHA = 0.3
+"""Bounced light sees no sharper highlight than this, whose fireflies would be learned as spots."""
 MAX_FACES = 1 << 19
 """Of the proxy mesh, in tables that have a row for each."""
 ROOM_PASSES = 3

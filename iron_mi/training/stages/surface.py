@@ -25,7 +25,7 @@ from iron_mi.training.losses.pairs import random_pairs
 from iron_mi.training.optim.optimiser import LearningRates, Optimiser
 from iron_mi.training.scene.outliers import ViewErrors, view_errors
 from iron_mi.training.scene.response import unusual_tone
-from iron_mi.training.scene.scene import Batch, TileRenderer, TrainingScene
+from iron_mi.training.scene.scene import MIN_BOUNCE_ALPHA, Batch, TileRenderer, TrainingScene
 from iron_mi.training.schedules import Span, between
 from iron_mi.training.stages.base import BACKGROUND_RATE, MLP_RATE, DescentOptions, Stage
 from iron_mi.training.stages.probes import IN_THIN_PART, NEAR, PROBE_WORTH, paired, pick, share_of
@@ -53,8 +53,6 @@ PROBE_SCATTER, PROBE_SPACING = 0.003, 0.004
 """How far probes lie from the surface and from their partners: about a pixel."""
 SCORED_PIXELS, SCORED_TILES = 6, 40
 """The side and the number of the tiles that score a view."""
-MIN_BOUNCE_ALPHA = 0.3
-"""Bounced light sees no sharper highlight than this, whose fireflies would be learned as spots."""
 
 # The proxy mesh and the concavities
 PROXY_POWER = 0.5
