@@ -75,6 +75,11 @@ def degrees_off(fit):
     return np.degrees(np.arccos(np.vecdot(fit.found["normal"], fit.truth["normal"]).clip(-1, 1)))
 
 
+def colour_error(fit):
+    found, truth = fit.found["base_color"], fit.truth["base_color"]
+    return np.abs(best_scale(found, truth) * found - truth).mean() / truth.mean()
+
+
 def test_a_dish_from_jpegs_has_its_concavity_albedo_roughness_and_ribs(dish):
     problem, model, found, truth = dish.problem, dish.result.model, dish.found, dish.truth
     grid = model.materials.grid
@@ -90,9 +95,8 @@ def test_a_dish_from_jpegs_has_its_concavity_albedo_roughness_and_ribs(dish):
     assert hull.abs().mean() > 0.11
     assert fitted.abs().mean() < 0.08
 
-    scale = best_scale(found["base_color"], truth["base_color"])
-    assert 0.8 < scale < 1.3
-    assert np.abs(scale * found["base_color"] - truth["base_color"]).mean() < 0.1 * truth["base_color"].mean()
+    assert 0.8 < best_scale(found["base_color"], truth["base_color"]) < 1.3
+    assert colour_error(dish) < 0.1
     for roughness in 0.35, 0.55, 0.7:
         zone = np.abs(truth["roughness"][:, 0] - roughness) < 0.02
         assert np.median(found["roughness"][zone, 0]) == pytest.approx(roughness, abs=0.09)
@@ -100,7 +104,7 @@ def test_a_dish_from_jpegs_has_its_concavity_albedo_roughness_and_ribs(dish):
     assert degrees_off(dish)[zone].mean() < 6
 
 
-def test_fine_improves_its_normals(dish, small_report, tmp_path, monkeypatch):
+def test_fine_improves_its_normals_and_colours(dish, small_report, tmp_path, monkeypatch):
     small, fine = dish.settings, PRESETS["fine"]
     surface = replace(fine.surface, steps=200, tiles=16, proxy_resolution=small.surface.proxy_resolution)
     fine = replace(small, volume=replace(small.volume, steps=0), surface=surface, refines="default", detail=True)
@@ -113,3 +117,4 @@ def test_fine_improves_its_normals(dish, small_report, tmp_path, monkeypatch):
     )
     assert iron_mi.load(run).model.detail.cells > 128
     assert degrees_off(refined).mean() < degrees_off(dish).mean()
+    assert colour_error(refined) < colour_error(dish)
