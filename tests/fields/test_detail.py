@@ -49,7 +49,8 @@ def test_the_nodes_are_those_of_a_band_round_the_surface(keys):
 def test_each_node_reads_its_own_row_and_nothing_lies_off_the_band(painted, keys):
     detail, places = painted.detail, place_of(keys, CELLS)
     assert torch.cat([*detail.nodes.places()], 1).equal(places)
-    torch.testing.assert_close(detail(places), (detail.codes * places.new_tensor(STEPS)).T, atol=1e-4, rtol=0)
+    # A rounded position leaks a share of the neighbours' codes, so the bound is in codes: 1e-4 over a colour's step.
+    torch.testing.assert_close(detail(places).T / places.new_tensor(STEPS), detail.codes.float(), atol=0.0032, rtol=0)
     elsewhere = torch.cat([on_ball(painted, 99, radius) for radius in (0.45, 0.55, 9, torch.nan)], 1)
     assert not detail(elsewhere).any()
 
