@@ -21,7 +21,7 @@ from iron_mi.plugins.crossing import to_torch
 from iron_mi.training.detail.metal_parts import MetalParts
 from iron_mi.training.detail.nodes import BAND, surface_keys
 from iron_mi.training.detail.registration import Registration
-from iron_mi.training.detail.samples import LANES_AT_ONCE, Sampler, Sightings, on_surface
+from iron_mi.training.detail.samples import Sampler, Sightings, on_surface
 from iron_mi.training.detail.solve import FIRST_NOISE, ITERATIONS, OUTLIER, Lit, Solution, Solver, usual_error
 from iron_mi.training.detail.spread import Spread
 from iron_mi.training.scene.proxy import Proxy
@@ -64,9 +64,6 @@ class DetailFit:
         self.solver, self.registration = Solver(scene), Registration(vertices, self.sampler.views, problem.footprint)
         self.spread, self.noise = Spread(self.registration.index, vertices.device), FIRST_NOISE
 
-    def _split(self, keys: Tensor) -> tuple[Tensor, ...]:
-        return keys.tensor_split(math.ceil(len(keys) * self.sampler.views / LANES_AT_ONCE))
-
     def _piece(self, keys: Tensor) -> _Piece | None:
         points, normals = on_surface(self.scene, place_of(keys, self.cells))
         sightings = self.sampler.sight(points, normals)
@@ -86,7 +83,7 @@ class DetailFit:
     @cached_property
     def _registered(self) -> list[_Piece]:
         chosen = torch.rand(len(self.keys), device=self.keys.device) < REGISTERED_NODES / len(self.keys)
-        return list(filter(None, map(self._piece, self._split(self.keys[chosen]))))
+        return list(filter(None, map(self._piece, self.sampler.split(self.keys[chosen]))))
 
     def _register(self, piece: _Piece, lit: Lit, solution: Solution, limit: mi.Color3f, share: mi.Color3f) -> None:
         """An error counts up to `limit`."""
@@ -123,7 +120,7 @@ class DetailFit:
 
     def solve(self, metal: MetalParts, progress: Callable[[float], None]) -> Detail | None:
         """None if no photograph shows the surface."""
-        keys, codes, parts = [], [], self._split(self.keys)
+        keys, codes, parts = [], [], self.sampler.split(self.keys)
         for number, part in enumerate(parts):
             if (piece := self._piece(part)) is not None:
                 lit, solution = self._solve(piece, ITERATIONS)

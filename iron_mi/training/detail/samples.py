@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import drjit as dr
@@ -77,6 +78,10 @@ class Sampler:
         self.intensity = dr.opaque(mi.Float, lighting.intensity.item())
         self.has_shadows = bool(lighting.flash_offset.norm() > 10 * CLEARANCE)
         dr.eval(index, self.offset)
+
+    def split(self, values: Tensor) -> tuple[Tensor, ...]:
+        """One for each point, in pieces whose sightings fit in memory."""
+        return values.tensor_split(math.ceil(len(values) * self.views / LANES_AT_ONCE))
 
     def sight(self, points: mi.Point3f, normals: mi.Vector3f) -> Sightings:
         count, tiles, world = dr.width(points), self.tiles, World(self.scene.mitsuba)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from torch import Tensor
 from iron_mi.integrators.tiles import take
 from iron_mi.plugins.crossing import from_torch
 from iron_mi.training.detail.indirect import IndirectLight
-from iron_mi.training.detail.samples import LANES_AT_ONCE, Sampler
+from iron_mi.training.detail.samples import Sampler
 from iron_mi.training.detail.solve import Lit
 
 
@@ -29,8 +28,8 @@ class LitPiece(NamedTuple):
 
 def lit_pieces(sampler: Sampler, points: Tensor, normals: Tensor) -> Iterator[LitPiece]:
     """Of 3×N points. A piece that no view sees is left out."""
-    indirect, pieces = IndirectLight(sampler), math.ceil(points.shape[1] * sampler.views / LANES_AT_ONCE)
-    for chosen in torch.arange(points.shape[1], device=points.device).tensor_split(pieces):
+    indirect = IndirectLight(sampler)
+    for chosen in sampler.split(torch.arange(points.shape[1], device=points.device)):
         point, normal = mi.Point3f(*from_torch(points[:, chosen])), mi.Vector3f(*from_torch(normals[:, chosen]))
         node, tile = seen = sampler.sight(point, normal)
         if dr.width(node):

@@ -84,7 +84,7 @@ def vanishing_diffuse(material: Material) -> mi.Float:
     return dr.mean(dr.maximum(dr.log((MIN_DIFFUSE * tail + 1e-6) / (material.diffuse + 1e-6)), 0), axis=0)
 
 
-def partial_metal(material: Material, free_mixture: mi.Float) -> mi.Float:
+def partial_metal(material: Material, free_mixture: float) -> mi.Float:
     """Pushes metallic m to 0 or 1, unless m·(1 − m) exceeds `free_mixture`, and penalises a dark metal."""
     too_dark = dr.maximum(dr.log(DARKEST_METAL / dr.maximum(dr.max(dr.detach(material.diffuse)), 1e-3)), 0)
     mixed = dr.minimum(material.metallic * (1 - material.metallic), free_mixture)

@@ -133,7 +133,6 @@ class Weights(NamedTuple):
     albedo_range: float
     vanishing_diffuse: float
     partial_metal: float
-    free_mixture: float
     gamma_offset: float
     anchors: float
     hull_slack: float
@@ -212,7 +211,7 @@ class SurfaceStage(Stage):
             cost += weights.brdf_variation * material.brdf_variation(brdf, far)
             cost += weights.albedo_range * material.albedo_range(brdf, log_scale)
             cost += weights.vanishing_diffuse * material.vanishing_diffuse(brdf)
-            cost += weights.partial_metal * material.partial_metal(brdf, weights.free_mixture)
+            cost += weights.partial_metal * material.partial_metal(brdf, options.free_mixture)
             cost += weights.anchors * shape.leaving_anchors(shaded, anchored.height)
             if hull is not None:
                 black = (dr.max(material.detached_colour(brdf)) < weights.black) & (brdf.metallic < 0.5)
@@ -259,7 +258,6 @@ class SurfaceStage(Stage):
             albedo_range=0.1 * materials,
             vanishing_diffuse=0.5 * materials,
             partial_metal=0.1 * materials,
-            free_mixture=options.free_mixture,
             gamma_offset=max(offset, TONED_OFFSET * problem.kind.tone_curve * problem.median_pixel.item()),
             hull_slack=(HULL_SLACK + problem.evidence.rim / 2) * problem.footprint,
             black=problem.black * options.black,
