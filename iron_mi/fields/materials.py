@@ -74,27 +74,30 @@ def roughness(logit: Any, least: float = 0.02) -> Any:
     return least + (1 - least) * sigmoid(logit + ROUGHNESS_LOGIT)
 
 
-def facet_brightness(alpha: Any) -> Any:
-    """π·f of a white metal at `USUAL_COSINE`: π·D·G / (4 cos²θ)."""
+def facet_brightness(alpha: Any, unlit: Any = 0.0) -> Any:
+    """π·f of a white metal at `USUAL_COSINE`: π·D·G / (4 cos²θ).
+
+    Here and below, `unlit` is 1 for even light in place of the flash. A metal mirrors all of that at any roughness.
+    """
     square, cos2 = alpha * alpha, USUAL_COSINE**2
     masking = USUAL_COSINE + _library(alpha).sqrt(cos2 + (1 - cos2) * square)
-    return square / ((cos2 * square + 1 - cos2) * masking) ** 2
+    return unlit + (1 - unlit) * (square / ((cos2 * square + 1 - cos2) * masking) ** 2)
 
 
-def brightness(alpha: Any, metallic: Any, matte: Any) -> Any:
+def brightness(alpha: Any, metallic: Any, matte: Any, unlit: Any = 0.0) -> Any:
     """The off-specular colour, π·f at `USUAL_COSINE`, of an albedo of one."""
-    return _library(alpha).lerp(base_brightness(alpha, matte), facet_brightness(alpha), metallic)
+    return _library(alpha).lerp(base_brightness(alpha, matte), facet_brightness(alpha, unlit), metallic)
 
 
-def specular_tail(specular: Any, alpha: Any, metallic: Any) -> Any:
+def specular_tail(specular: Any, alpha: Any, metallic: Any, unlit: Any = 0.0) -> Any:
     """What a dielectric's specular lobe adds to its off-specular colour."""
-    return HEAD_ON_REFLECTANCE * specular * (1 - metallic) * facet_brightness(alpha)
+    return HEAD_ON_REFLECTANCE * specular * (1 - metallic) * facet_brightness(alpha, unlit)
 
 
-def off_specular_of(material: Any) -> Any:
+def off_specular_of(material: Any, unlit: Any = 0.0) -> Any:
     """π·f under the flash, away from the highlight."""
-    base = material.diffuse * brightness(material.alpha, material.metallic, material.matte)
-    return base + specular_tail(material.specular, material.alpha, material.metallic)
+    base = material.diffuse * brightness(material.alpha, material.metallic, material.matte, unlit)
+    return base + specular_tail(material.specular, material.alpha, material.metallic, unlit)
 
 
 def soft_excess(colour: Any, tail: Any) -> Any:
@@ -103,9 +106,10 @@ def soft_excess(colour: Any, tail: Any) -> Any:
     return 0.5 * (beyond + _library(colour).sqrt(beyond * beyond + 0.04 * tail * tail + 1e-12))
 
 
-def albedo_of(off_specular: Any, specular: Any, alpha: Any, metallic: Any, matte: Any) -> Any:
+def albedo_of(off_specular: Any, specular: Any, alpha: Any, metallic: Any, matte: Any, unlit: Any = 0.0) -> Any:
     """The albedo that gives an off-specular colour."""
-    return soft_excess(off_specular, specular_tail(specular, alpha, metallic)) / brightness(alpha, metallic, matte)
+    tail = specular_tail(specular, alpha, metallic, unlit)
+    return soft_excess(off_specular, tail) / brightness(alpha, metallic, matte, unlit)
 
 
 class GridMaterials(nn.Module):
@@ -116,6 +120,9 @@ class GridMaterials(nn.Module):
     its highlight in few views or none; the palette lets points of one colour share that evidence, and the
     spatial grid adds what differs between them.
     """
+
+    unlit: Tensor
+    """1 if the photographs had no flash. What they all show, and the grid holds, is then the colour in even light."""
 
     GRID_FEATURES = ("colour",) * 3 + ("roughness", "metallic") + ("normal_map",) * 3
     PALETTE_FEATURES = "roughness", "metallic", "matte", "specular"
@@ -136,6 +143,7 @@ class GridMaterials(nn.Module):
         self.grid = GridEncoding(config.material_levels, len(self.GRID_FEATURES), 1, config.material_limits())
         self.palette = GridEncoding(self.PALETTE_LEVELS, 4, 1, [1 << 13] * len(self.PALETTE_LEVELS))
         self.log_specular = nn.Parameter(torch.tensor(0.0))
+        self.register_buffer("unlit", torch.tensor(0.0))
         self.detail = Detail(*config.detail) if config.detail else None
 
     def forward(self, points: Tensor, normal: Tensor, feature: Tensor, view: Tensor | None = None) -> Materials:
@@ -144,11 +152,13 @@ class GridMaterials(nn.Module):
             [3, 2, 3]
         )
         diffuse, *brdf = self.decode(
-            colour, local, lambda place: self.palette.summed(torch.stack(place)), self.log_specular
+            colour, local, lambda place: self.palette.summed(torch.stack(place)), self.log_specular, self.unlit
         )
         return Materials._make([diffuse, *(part[None] for part in brdf), normal_map])
 
-    def decode(self, colour: Any, local: Any, palette: Callable[[list[Any]], Any], log_specular: Any) -> list[Any]:
+    def decode(
+        self, colour: Any, local: Any, palette: Callable[[list[Any]], Any], log_specular: Any, unlit: Any
+    ) -> list[Any]:
         """The parts of `Materials` but the normal map, from the grid's features and a look-up in the palette."""
         library = _library(colour)
         off_specular = decode_colour(colour)
@@ -157,7 +167,7 @@ class GridMaterials(nn.Module):
         metallic = sigmoid(metal + local[1] + self.METALLIC_LOGIT) * float(self.metals)
         gloss = library.exp(library.detach(alpha) / -self.GLOSSY_ALPHA)
         specular = library.exp(library.clip(specular * gloss + log_specular, -30, 5))
-        return [albedo_of(off_specular, specular, alpha, metallic, matte), specular, alpha, metallic, matte]
+        return [albedo_of(off_specular, specular, alpha, metallic, matte, unlit), specular, alpha, metallic, matte]
 
     @torch.no_grad()
     def set_colours(self, points: Tensor, off_specular: Tensor) -> None:

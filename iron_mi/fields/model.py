@@ -78,13 +78,13 @@ class Model(nn.Module):
         self.config = replace(self.config, detail=sizes)
 
     def scalars(self) -> Tensor:
-        """In rows of eight: the log of the albedo scale, the flash's intensity and offset, and the log of the
-        shared specular albedo; then the ambient coefficients."""
-        lighting, pad = self.lighting, nn.functional.pad
-        specular = getattr(self.materials, "log_specular", torch.zeros_like(lighting.log_power))
-        first = [lighting.log_albedo_scale[None], lighting.intensity[None], lighting.flash_offset, specular[None]]
+        """In rows of eight: the log of the albedo scale, the flash's intensity and offset, the log of the shared
+        specular albedo, and `GridMaterials.unlit`; then the ambient coefficients."""
+        lighting, pad, zero = self.lighting, nn.functional.pad, torch.zeros_like(self.lighting.log_power)
+        first = [lighting.log_albedo_scale[None], lighting.intensity[None], lighting.flash_offset]
+        first += [getattr(self.materials, name, zero)[None] for name in ("log_specular", "unlit")]
         return torch.cat(
-            [pad(torch.cat(first), (0, 2)), pad((lighting.ambient * lighting.intensity).flatten(), (0, 5))]
+            [pad(torch.cat(first), (0, 1)), pad((lighting.ambient * lighting.intensity).flatten(), (0, 5))]
         )
 
     def shade(self, points: Tensor, local: Local, view: Tensor | None = None) -> Surface:

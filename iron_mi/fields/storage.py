@@ -58,6 +58,8 @@ def fingerprint(model: Model) -> int:
 
 def may_lack(name: str, version: int) -> bool:
     """Whether weights of a format version may lack this tensor, which then keeps its initial value."""
+    if name == "materials.unlit":
+        return True
     if version == 1:
         return name.startswith("lighting.") or name == "sdf.floor"
     return version == 2 and name == "lighting.room"

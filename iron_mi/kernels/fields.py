@@ -101,6 +101,7 @@ class FusedFields:
             features[3:5],
             lambda place: self.palette.read(place, [VALUE], active)[0],
             scalars[5],
+            scalars[6],
         )
         scale = dr.exp(scalars[0])
         return Materials._make([diffuse * scale, specular * scale, *brdf, mi.Vector3f(*features[5:])])

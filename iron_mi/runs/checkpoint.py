@@ -40,7 +40,7 @@ ROOM = (
     "weights.flash_share",
 )
 """Version 3 added these."""
-OPTIONAL = "weights.rig.log_zoom", "adam.rig.log_zoom", "weights.is_lined"
+OPTIONAL = "weights.rig.log_zoom", "adam.rig.log_zoom", "weights.is_lined", "weights.model.materials.unlit"
 """A checkpoint of any version may lack these."""
 FAINTEST_ROOM = 1e-3
 LARGE, ROW = 1 << 16, 16

@@ -12,9 +12,8 @@ from typing import Protocol
 from iron_mi.errors import FitError
 from iron_mi.training.detail.evidence import shading_error
 from iron_mi.training.detail.fit import add_detail
-from iron_mi.training.edits.hull_restoration import HullRestoration
+from iron_mi.training.edits.hull_restoration import HullRestoration, is_largely_metal
 from iron_mi.training.edits.integration import Integration
-from iron_mi.training.edits.mirrors import is_mirror_like
 from iron_mi.training.edits.snapping import Snapping
 from iron_mi.training.edits.stereo_carving import StereoCarving
 from iron_mi.training.fading import faded, trust_in
@@ -40,7 +39,7 @@ VOLUME_SHARE, DETAIL_SHARE = 0.22, 0.25
 CURVE_MOMENTUM = 0.9
 """Of the running mean in a stage's curve of errors. A single round's error depends on its tiles."""
 MIRROR_RATE = 0.002
-"""The most that the shape's learning rate starts at, where no flash lit a mirror. The hull places that better."""
+"""The most that the shape's learning rate starts at, for metal without a flash. The hull places that better."""
 CHECK_INPUT = (
     "Most likely the cameras do not match the photographs, or the object is outside the bounds. "
     "Check both with `iron-mi inspect`."
@@ -160,7 +159,7 @@ class Trainer:
             return VolumeStage(*shared, self.settings.volume)
         if not self.problem.flash_share:
             self.scene.update_proxy()
-            if is_mirror_like(self.scene):
+            if is_largely_metal(self.scene):
                 options = replace(options, shape_rate=(min(options.shape_rate[0], MIRROR_RATE), options.shape_rate[1]))
         return SurfaceStage(*shared, faded(options, trust_in(self.noise)) if self.settings.refines else options)
 
@@ -244,9 +243,8 @@ class Trainer:
         # Without a flash, better normals tell the last search nothing new.
         if is_due(schedule.materials) and (position.scheduled < 1 or self.problem.flash_share):
             scene.update_proxy()
-            if position.scheduled < 1:
-                initialise_lights(scene)
-            initialise_materials(scene, reset_colours=position.scheduled < 1)
+            afresh = position.scheduled < 1
+            initialise_materials(scene, afresh, initialise_lights(scene) if afresh else None)
         if self.settings.reject_outliers and is_due(schedule.outliers):
             self.problem.trusted.copy_(~stage.view_errors().outliers())
         if position.stage == 0 and is_due(schedule.stereo):

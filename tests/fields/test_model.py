@@ -72,3 +72,8 @@ def test_debris_and_voids_go_but_a_second_object_and_a_rod_stay():
 def test_the_off_specular_colour_includes_the_specular_tail(alpha, metallic):
     off_specular, *brdf = torch.tensor([0.03, 1.0, alpha, metallic, 0.2])
     assert off_specular_of(Materials(albedo_of(off_specular, *brdf), *brdf, None)) == pytest.approx(0.03, rel=0.01)
+
+
+def test_without_a_flash_a_metals_albedo_does_not_depend_on_its_roughness():
+    colour, one, alpha = torch.tensor(0.5), torch.ones(2), torch.tensor([0.05, 0.5])
+    assert albedo_of(colour, one, alpha, one, 0 * one, unlit=1).tolist() == pytest.approx([0.5, 0.5])

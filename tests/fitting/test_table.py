@@ -32,6 +32,9 @@ from iron_mi.training.data.pixels import COVERED, OUTSIDE
 from iron_mi.training.edits.csg import fine_level, make_empty
 from iron_mi.training.edits.hull_restoration import HullRestoration
 from iron_mi.training.edits.stereo_carving import StereoCarving, inside_colour
+from iron_mi.training.init.lights import initialise_lights
+from iron_mi.training.init.materials import initialise_materials
+from iron_mi.training.init.shape import fit_to_lattice
 from iron_mi.training.optim.optimiser import Optimiser
 from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
@@ -277,14 +280,38 @@ def test_earlier_matches_keep_a_pit_open_only_if_they_are_a_linings(first_scene,
     assert pit_stays_open(scene, 0.3) == is_lined
 
 
-@pytest.mark.parametrize("material", ["diffuse", "roughconductor"])
-def test_without_a_flash_only_a_mirror_returns_to_the_hull_and_stays_near_it(first_scene, tmp_path, material):
-    scene = first_scene(on_a_table(tmp_path / "table", range(30), ball={"type": material}))[1]
-    scene.problem.flash_share.zero_()
-    assert pit_stays_open(scene, 0.2) == (material == "diffuse")
+@pytest.mark.parametrize(
+    ("ball", "is_metal"),
+    [
+        ({"type": "diffuse"}, False),
+        ({"type": "roughplastic", "diffuse_reflectance": 0.02}, False),  # most of its light is mirrored too
+        ({"type": "roughplastic", "diffuse_reflectance": {"type": "rgb", "value": [0.4, 0, 0]}}, False),
+        ({"type": "roughconductor", "material": "Au"}, True),
+        ({"type": "roughconductor", "material": "Cr"}, True),
+    ],
+)
+def test_without_a_flash_metal_is_found_and_only_that_returns_to_the_hull(first_scene, tmp_path, ball, is_metal):
+    lobe = {} if ball["type"] == "diffuse" else {"distribution": "ggx", "alpha": 0.15}
+    scene = first_scene(on_a_table(tmp_path / "table", range(30), ball=ball | lobe))[1]
+    initialise_materials(scene, True, initialise_lights(scene))
+    found = scene.problem.model.materials_at(scene.shape.unit_vertices)
+    assert not scene.problem.flash_share and scene.problem.model.materials.unlit
+    assert found.metallic.mean().item() == pytest.approx(float(is_metal), abs=0.25 if is_metal else 0.08)
+    assert pit_stays_open(scene, 0.035) != is_metal
     settings = replace(PRESETS["draft"], refines="draft")  # which keeps the problem's values
     rate = Trainer(scene.problem, settings).new_stage(1).options.shape_rate[0]
-    assert (rate == settings.surface.shape_rate[0]) == (material == "diffuse")
+    assert (rate < settings.surface.shape_rate[0]) == is_metal
+
+
+def test_without_a_flash_what_has_grown_out_of_the_hull_is_cut_off(first_scene, table):
+    scene = first_scene(table)[1]
+    problem, hull = scene.problem, scene.problem.evidence.hull
+    problem.flash_share.zero_()
+    fit_to_lattice(problem.model.sdf, hull._replace(values=hull.values - 0.05))
+    scene.shape.forget_grid()
+    HullRestoration().apply(scene, Optimiser(problem))
+    scene.update_proxy()
+    assert value_at(hull.values, scene.shape.unit_vertices).max() < 0.02
 
 
 def test_a_click_chooses_the_smaller_of_two_things(variant, few_views, tmp_path):

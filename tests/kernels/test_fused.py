@@ -24,6 +24,7 @@ def model(variant):
     for weights in model.parameters():
         weights.data += torch.randn_like(weights) * 0.05
     model.materials.grid.table.data[:, 4] += 3.5  # half metal
+    model.materials.unlit.fill_(0.5)  # so that both terms count
     model.sdf.floor.copy_(torch.tensor([0, 1, 0, -0.4, 0]))
     return model
 

@@ -13,7 +13,7 @@ from iron_mi.silhouettes.find import MIN_LIT
 from iron_mi.silhouettes.hull import Hull, distance_map, projection_of
 from iron_mi.silhouettes.voxels import Body
 from iron_mi.training.edits.csg import make_empty
-from iron_mi.training.edits.hull_restoration import Evidence, keep_concavities
+from iron_mi.training.edits.hull_restoration import Evidence, fill_untextured, keep_concavities
 from iron_mi.training.edits.redistance import redistance
 from iron_mi.training.edits.stereo_carving import seen_through
 from iron_mi.training.init.shape import fit_to_lattice, thin_cores
@@ -99,13 +99,25 @@ def test_texture_keeps_no_dent_that_the_sweep_can_reach_from_the_hull(variant, r
     assert (kept.values[64, 64, 64 + 31] > 0) == is_kept
 
 
-def test_a_thin_wall_that_has_drifted_out_of_the_hull_is_put_back_and_its_opening_stays(variant):
+def test_without_a_flash_only_a_deep_concavity_that_lacks_texture_is_filled(variant):
+    def explored(points):
+        pits = torch.minimum(ball(0.2, (0, 0, 0.5))(points), ball(0.2, (0, 0, -0.5))(points))
+        return torch.maximum(ball(0.5)(points), -torch.minimum(pits, ball(0.4, (0.875, 0, 0))(points)))
+
+    hull, floors = sample_field(ball(0.5), torch_device(), 128), np.array([[0, 0, 0.3], [0, 0, -0.3], [0.475, 0, 0]])
+    evidence = Evidence(np.array([0.3, 0.05, 0]), np.ones(3), np.zeros(3))
+    kept = fill_untextured(hull, sample_field(explored, torch_device(), 128), floors, evidence, 0.03).values
+    assert kept[64, 64, 64 + 23] > 0 > kept[64, 64, 64 - 23] and kept[64 + 31, 64, 64] > 0
+
+
+@pytest.mark.parametrize(("restore", "inner"), [(keep_concavities, 0.505), (fill_untextured, 0.535)])
+def test_a_thin_wall_that_has_drifted_out_of_the_hull_is_put_back_and_its_opening_stays(variant, restore, inner):
     def cup(points):
-        return torch.maximum(torch.maximum(ball(0.54)(points), -ball(0.505)(points)), points[2] - 0.3)
+        return torch.maximum(torch.maximum(ball(inner + 0.035)(points), -ball(inner)(points)), points[2] - 0.3)
 
     hull, explored = (sample_field(shape, torch_device(), 128) for shape in (ball(0.5), cup))
     evidence = Evidence(*np.array([[1], [1], [0]]))
-    kept = keep_concavities(hull, explored, np.array([[0, 0, -0.45]]), evidence, 0.03).values
+    kept = restore(hull, explored, np.array([[0, 0, -0.45]]), evidence, 0.03).values
     assert kept[64, 64, 64 - 31] < 0 and kept[64 + 31, 64, 64] < 0
     assert (kept[64, 64, 64 - 29 :] > 0).all()
 

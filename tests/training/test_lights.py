@@ -5,10 +5,13 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from iron_mi import Camera
+from iron_mi.fields.lighting import Lighting
+from iron_mi.fields.room import cell_directions
 from iron_mi.integrators.room import turned
 from iron_mi.rendering import turntable
 from iron_mi.training.init.lights import which_fired
 from iron_mi.training.scene.rig import room_turns
+from iron_mi.training.scene.room import RoomLight
 
 
 @pytest.mark.parametrize(
@@ -38,3 +41,16 @@ def test_the_room_stays_with_a_tripod_and_not_with_a_hand(variant):
     shakes[:, :3, :3] = Rotation.from_rotvec(np.random.default_rng(0).normal(0, 0.05, (24, 3))).as_matrix()
     shaken = [Camera(64, 64, c.K, shake @ c.camera_to_world) for c, shake in zip(cameras, shakes, strict=True)]
     assert not room_turns(shaken).any()
+
+
+@pytest.mark.parametrize("up", [(0, 0.6, 0.8), (0, 0, 0)])
+def test_the_light_above_the_support_keeps_its_level_and_stays_grey(up):
+    room, lighting, up = RoomLight(), Lighting(), torch.tensor(up).float()
+    room.make_even(torch.tensor(2.0), lighting)
+    for weights in room.parameters():
+        weights.data.normal_()
+    room.keep_mean(up)
+    room.write(lighting)
+    directions, areas = cell_directions(up.device)
+    above = areas * (directions @ up >= 0)
+    assert (above @ lighting.room.flatten(0, 1) / above.sum()).tolist() == pytest.approx([2] * 3, rel=1e-4)

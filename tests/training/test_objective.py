@@ -48,7 +48,7 @@ def roughness_gradients():
     dr.enable_grad(alpha)
     material = Material(mi.Color3f(mi.Float(0.5, 0.7)), mi.Color3f(one), alpha, one, 0 * one)
     seen = ShadedPoints(dr.zeros(mi.Point3f, 2), Shading(mi.Normal3f(0, 0, one), material, None, one), one > 0, None)
-    dr.backward(regularisers.brdf_variation(material, Pairs(seen, mi.Int32(1, 0), 1.0)))
+    dr.backward(regularisers.brdf_variation(material, Pairs(seen, mi.Int32(1, 0), 1.0), 0.0))
     return list(dr.grad(alpha))
 
 

@@ -139,7 +139,7 @@ def test_a_colour_far_below_its_specular_tail_is_drawn_back_and_a_dark_one_above
     colour, one, none = mi.Color3f(mi.Float(1e-4, 0.02)), dr.ones(mi.Float, 2), dr.zeros(mi.Float, 2)
     dr.enable_grad(colour)
     diffuse = albedo_of(colour, one, 0.4 * one, none, none)
-    dr.backward(vanishing_diffuse(Material(diffuse, mi.Color3f(one), 0.4 * one, none, none)))
+    dr.backward(vanishing_diffuse(Material(diffuse, mi.Color3f(one), 0.4 * one, none, none), none))
     assert dr.grad(colour).x[0] < 0 == dr.grad(colour).x[1]
 
 

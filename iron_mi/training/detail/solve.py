@@ -78,6 +78,7 @@ class Solver:
         self.fields, self.plastic, problem = scene.fields, Plastic(), scene.problem
         self.dark = dr.opaque(mi.Float, DARK * problem.evidence.brightness)
         self.albedo_scale = dr.opaque(mi.Float, problem.model.lighting.log_albedo_scale.exp().item())
+        self.unlit = dr.opaque(mi.Float, self.fields.materials.unlit.item())
         self.usual_metal = dr.opaque(mi.Float, _usual_metal(scene))
 
     def scale(self, radiance: mi.Color3f) -> mi.Color3f:
@@ -107,8 +108,8 @@ class Solver:
         diffuse, specular, alpha, metallic, matte, normal_map = self.fields.decode(features, True)
         rougher = alpha + EPSILON * alpha * (1 - alpha)
         colour = decode_colour(mi.Color3f(*features[:3])) * self.albedo_scale
-        duller = albedo_of(colour, specular, rougher, metallic, matte)
-        by_colour = self.albedo_scale / brightness(alpha, metallic, matte)
+        duller = albedo_of(colour, specular, rougher, metallic, matte, self.unlit)
+        by_colour = self.albedo_scale / brightness(alpha, metallic, matte, self.unlit)
         shading = tilt(normal, normal_map).n
         return dr.ravel(
             mi.ArrayXf(*diffuse, specular, alpha, metallic, matte, *duller, rougher, by_colour, *shading, 0)

@@ -2,7 +2,7 @@
 
 Under a flash, a material is a curve of brightness over the angle of incidence. A metal, and a dielectric under a
 stronger flash, are separate minima of the loss, so gradient descent cannot choose between them. A search over the few
-parameters of those curves can.
+parameters of those curves can. Without a flash the curves are flat, and gloss decides.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from iron_mi.fields.materials import (
 )
 from iron_mi.plugins.crossing import from_torch, to_torch
 from iron_mi.plugins.plastic import Cosines, Material, Plastic
-from iron_mi.training.init.lights import room_irradiance
+from iron_mi.training.init.lights import Unlit, room_irradiance
 from iron_mi.training.scene.observations import MAX_DEGREES, mirrored, observe
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
@@ -79,6 +79,12 @@ CHANGE_COST = 0.7
 """Of a change from the last search's flash. A clipped highlight shows only the product of flash and α²."""
 TEMPERATURE = 0.03
 """Of the soft minimum over flashes, since a flat cost's lowest point is noise."""
+
+# Without a flash
+GLOSS_QUANTILE = 0.25
+"""Of a group's points. Where the shape is wrong, some are glossy by chance."""
+METAL_GLOSS, METAL_COATS = 0.3, 2.5
+"""A metal has at least this gloss, of which blur and errors of shape hide about half, and mirrors so many coats."""
 
 # Writing the result
 USUAL_QUANTILE = 0.75
@@ -260,7 +266,7 @@ def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     curves = _curves(seen, colours, light, group, epsilon)
 
     candidates = [(alpha, 0, matte) for alpha in ALPHAS for matte in MATTES]
-    if problem.model.config.metals and problem.rig.fired.any():  # only the flash tells a metal
+    if problem.model.config.metals and problem.rig.fired.any():  # only the flash's curves tell a metal
         candidates += [(alpha, 1, MATTES[0]) for alpha in ALPHAS if alpha <= ROUGHEST_METAL]
     table = colours.new_tensor(candidates).T
     bright = colours.mean(0).quantile(BRIGHT_QUANTILE)
@@ -285,14 +291,29 @@ def estimate(scene: TrainingScene, earlier: float = 0.0) -> Estimate | None:
     return Estimate(float(intensity), vertices[:, chosen][:, known], colours, alpha, metallic, matte, float(share))
 
 
-def initialise_materials(scene: TrainingScene, reset_colours: bool) -> None:
+def estimate_unlit(seen: Unlit, metals: bool) -> Estimate:
+    """Only the prior sets the albedos' scale. The roughness is left to descent."""
+    group = _groups(seen.colours, 0.0)
+    members = group == torch.arange(GROUPS).to(group)[:, None]
+    colour = seen.colours.amax(0).where(members, torch.nan).nanmedian(1).values
+    gloss = seen.gloss.where(members, torch.nan).nanquantile(GLOSS_QUANTILE, 1)
+    intensity = seen.colours.amax(0).quantile(BRIGHT_QUANTILE).maximum(seen.support) / USUAL_BRIGHTEST
+    is_metal = (gloss > METAL_GLOSS) & (gloss * colour / intensity > METAL_COATS * HEAD_ON_REFLECTANCE) & metals
+    alpha, matte = (torch.full_like(seen.gloss, value) for value in (USUAL_ALPHA, MATTES[1]))
+    return Estimate(float(intensity), seen.points, seen.colours, alpha, is_metal[group].float(), matte, 0.0)
+
+
+def initialise_materials(scene: TrainingScene, reset_colours: bool, unlit: Unlit | None = None) -> None:
     """Replace the flash and the BRDF parameters with the search's, and with `reset_colours` the colours too."""
     problem = scene.problem
     materials, lighting = problem.model.materials, problem.model.lighting
     earlier = problem.initial_flash.item() * (not reset_colours)
-    if not isinstance(materials, GridMaterials) or (found := estimate(scene, earlier)) is None:
+    if not isinstance(materials, GridMaterials):
+        return
+    if (found := estimate_unlit(unlit, materials.metals) if unlit else estimate(scene, earlier)) is None:
         return
     if reset_colours:
+        materials.unlit.fill_(unlit is not None)
         # The learning rate suits colours near `INITIAL_BRIGHTNESS`. On much darker ones a step would overshoot black.
         usual = found.colours.amax(0).quantile(USUAL_QUANTILE)
         power = usual.clamp(min=DARKEST_USUAL * found.intensity) / INITIAL_BRIGHTNESS

@@ -37,8 +37,9 @@ DARK_METAL_WEIGHT = 3
 """For each factor of e below `DARKEST_METAL`."""
 
 
-def detached_colour(material: Material) -> mi.Color3f:
-    return dr.detach(dr.maximum(off_specular_of(material), 0))
+def detached_colour(material: Material, unlit: mi.Float) -> mi.Color3f:
+    """As the grid holds it. `unlit` is `GridMaterials.unlit`."""
+    return dr.detach(dr.maximum(off_specular_of(material, unlit), 0))
 
 
 def roughness_range(alpha: mi.Float) -> mi.Float:
@@ -50,17 +51,19 @@ def _partner_of(material: Material, pairs: Pairs) -> Material:
     return other._replace(alpha=dr.maximum(other.alpha, 0.01))  # a missing partner's is zero
 
 
-def brdf_variation(material: Material, pairs: Pairs) -> mi.Float:
+def brdf_variation(material: Material, pairs: Pairs, unlit: mi.Float) -> mi.Float:
     """Bilateral smoothness of the BRDF parameters and of the albedo, between points of like off-specular colour.
 
     Roughness hardly changes a dielectric's off-specular colour, so there the first term decides. It changes a metal's
     several times over, so the second keeps one albedo under an uneven polish.
     """
     other = _partner_of(material, pairs)
-    ratio = dr.log((detached_colour(material) + LOG_EPSILON) / (detached_colour(other) + LOG_EPSILON))
+    ratio = dr.log((detached_colour(material, unlit) + LOG_EPSILON) / (detached_colour(other, unlit) + LOG_EPSILON))
     alike = dr.exp(-COLOUR_FALLOFF * dr.mean(dr.square(ratio), axis=0))
     apart = mi.Vector2f(dr.sqrt(material.alpha) - dr.sqrt(other.alpha), material.metallic - other.metallic)
-    own, others = (brightness(part.alpha, *dr.detach((part.metallic, part.matte))) for part in (material, other))
+    own, others = (
+        brightness(part.alpha, dr.detach(part.metallic), dr.detach(part.matte), unlit) for part in (material, other)
+    )
     step = ALBEDO_WEIGHT * (ratio - dr.log(own / others)) * dr.detach(1 - dr.abs(apart.y)) ** METAL_POWER
     costs = dr.squared_norm(apart * alike), dr.mean(dr.square(step * alike), axis=0)
     return pairs.cost(sum(soft_length(cost, BRDF_KNEE) for cost in costs))
@@ -78,9 +81,9 @@ def albedo_range(material: Material, log_scale: mi.Float) -> mi.Float:
     return EXCESS_WEIGHT * excess + (SPECULAR_WEIGHT + GLOSS_WEIGHT * glossy) * dr.square(dr.log(material.specular.x))
 
 
-def vanishing_diffuse(material: Material) -> mi.Float:
+def vanishing_diffuse(material: Material, unlit: mi.Float) -> mi.Float:
     """Penalises a diffuse albedo far below the specular lobe's tail, where it would have no gradient."""
-    tail = dr.detach(specular_tail(material.specular.x, material.alpha, material.metallic))
+    tail = dr.detach(specular_tail(material.specular.x, material.alpha, material.metallic, unlit))
     return dr.mean(dr.maximum(dr.log((MIN_DIFFUSE * tail + 1e-6) / (material.diffuse + 1e-6)), 0), axis=0)
 
 

@@ -154,11 +154,13 @@ class Problem(nn.Module):
     @torch.no_grad()
     def constrain(self) -> None:
         """Project the unknowns back onto their allowed set, after a step."""
-        lighting = self.model.lighting
         if not self.frozen:
             self.rig.fix_gauge()
-        lighting.flash_offset[2] = 0  # along the axis it would trade against exposure and depth
+        self.model.lighting.flash_offset[2] = 0  # along the axis it would trade against exposure and depth
+        self.constrain_room()
+
+    def constrain_room(self) -> None:
         if self.room_light is not None:
             if not self.flash_share:  # it would drift against the albedo
-                self.room_light.keep_mean()
-            self.room_light.write(lighting)
+                self.room_light.keep_mean(self.model.sdf.floor[:3])
+            self.room_light.write(self.model.lighting)

@@ -35,26 +35,36 @@ class RoomLight(nn.Module):
         """The finest lobes stay grey, since their hue would be noise."""
 
     @torch.no_grad()
-    def reset(self, weights: Tensor, lighting: Lighting) -> None:
-        self.initial.copy_(weights[:, None])
+    def reset(self, weights: Tensor, lighting: Lighting, tint: Tensor | float = 0.0) -> None:
+        self.initial.copy_(weights.view(-1, 1))
         self.change.zero_()
-        self.tint.zero_()
+        self.tint[:] = tint
         self.write(lighting)
 
     @torch.no_grad()
-    def keep_mean(self) -> None:
-        """Remove the brightness and the hue that it has gained where it was bright."""
-        shares = (self.basis @ self.initial)[:, 0].softmax(0) @ self.basis
-        for weights in self.change, self.tint:
-            weights[0] -= shares[: len(weights)] @ weights
+    def keep_mean(self, up: Tensor) -> None:
+        """Remove the brightness and the hue that it has gained above a support with this normal, or everywhere."""
+        directions, areas = cell_directions(up.device)
+        shares = areas * (directions @ up >= 0)
+        gained = (shares @ self._map() / (shares @ (self.basis @ self.initial).exp())).log()
+        self.change[0] -= gained.mean()
+        self.tint[0] -= gained
+
+    def map_of(self, weights: Tensor, tint: Tensor) -> Tensor:
+        """`CELLS`×C, from values that are laid out as `change` and `tint`."""
+        return (
+            self.basis @ (weights + nn.functional.pad(tint - tint.mean(1, keepdim=True), (0, 0, 0, LOBES[-1])))
+        ).exp()
+
+    def _map(self) -> Tensor:
+        return self.map_of(self.initial + self.change, self.tint)
 
     def make_even(self, radiance: Tensor, lighting: Lighting) -> None:
         self.reset(nn.functional.pad(radiance.log().view(1), (0, sum(LOBES) - 1)), lighting)
 
     def write(self, lighting: Lighting) -> None:
         with torch.enable_grad():
-            tint = nn.functional.pad(self.tint - self.tint.mean(1, keepdim=True), (0, 0, 0, LOBES[-1]))
-            room = (self.basis @ (self.initial + self.change + tint)).exp().view_as(lighting.room)
+            room = self._map().view_as(lighting.room)
             self._written = {lighting.room: room, lighting.ambient: irradiance_of(room)}
         for weights, values in self._written.items():
             weights.data.copy_(values.detach())

@@ -204,17 +204,19 @@ class SurfaceStage(Stage):
             bits = mi.sample_tea_32(dr.arange(mi.UInt32, lanes), seed)[0]
             near = random_pairs(shaded, bits, batch.tiles.side, *NEAR_PAIRS)
             far = random_pairs(shaded, bits >> 16, batch.tiles.side, *FAR_PAIRS)
-            log_scale = spread(scene.shape.bridge.fields.scalars(), 0, shaded.active, lanes)[0]
+            scalars = spread(scene.shape.bridge.fields.scalars(), 0, shaded.active, lanes)
+            log_scale, unlit = scalars[0], dr.detach(scalars[6])
             cost = weights.eikonal * shape.eikonal(slope)
             anchored = self.anchors.read(shaded)
             cost += weights.smoothness * anchored.scarcity * shape.bending(normal, near, CREASE)
-            cost += weights.brdf_variation * material.brdf_variation(brdf, far)
+            cost += weights.brdf_variation * material.brdf_variation(brdf, far, unlit)
             cost += weights.albedo_range * material.albedo_range(brdf, log_scale)
-            cost += weights.vanishing_diffuse * material.vanishing_diffuse(brdf)
+            cost += weights.vanishing_diffuse * material.vanishing_diffuse(brdf, unlit)
             cost += weights.partial_metal * material.partial_metal(brdf, options.free_mixture)
             cost += weights.anchors * shape.leaving_anchors(shaded, anchored.height)
             if hull is not None:
-                black = (dr.max(material.detached_colour(brdf)) < weights.black) & (brdf.metallic < 0.5)
+                dark = dr.max(material.detached_colour(brdf, unlit)) < weights.black
+                black = dark & (brdf.metallic < 0.5 + unlit)  # only a flash shades a metal
                 outside = interpolate(mi.Float(hull.values), dr.detach(shaded.point))
                 leaving = shape.leaving_hull(shaded, outside, weights.hull_slack, black)
                 cost += weights.hull * (1 - anchored.textured) * leaving
