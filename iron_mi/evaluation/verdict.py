@@ -25,8 +25,8 @@ POOR_ERROR, FAILED_ERROR = 0.18, 0.4
 POOR_UNCOVERED = 0.01
 POOR_LEFT_OUT, POOR_UNSEEN = 1 / 3, 0.2
 UNRESOLVED_SHARE, UNRESOLVED_FACTOR, UNRESOLVED_ERROR = 0.1, 1.5, 0.1
-"""Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark or
-have a median error this many times that of the rest, and this high."""
+"""Concavities that no texture places are unresolved if they are this share of the visible surface, and are dark, or
+had no flash, or have a median error this many times that of the rest, and this high."""
 LID_ALBEDO, LID_ALPHA, LID_ENCLOSURE, LID_DEPTH, LID_SHARE = 0.007, 0.4, 0.3, 0.1, 0.04
 """A dark opening that the fit has closed over: so black beside the object's bright parts, so rough, in a saddle, no
 deeper in the hull, and on this share of the surface."""
@@ -91,8 +91,8 @@ def _has_unresolved_concavity(stage: SurfaceStage) -> bool:
     inside, rest = errors[seen & free], errors[seen & ~free]
     if len(inside) <= UNRESOLVED_SHARE * seen.sum() or not len(rest):
         return False
-    is_light = shows_shading(stage.problem.model, points)[seen & free].mean() > 0.5
-    return bool(not is_light or np.median(inside) > max(UNRESOLVED_FACTOR * np.median(rest), UNRESOLVED_ERROR))
+    is_shaded = stage.problem.flash_share and shows_shading(stage.problem.model, points)[seen & free].mean() > 0.5
+    return bool(not is_shaded or np.median(inside) > max(UNRESOLVED_FACTOR * np.median(rest), UNRESOLVED_ERROR))
 
 
 @torch.no_grad()

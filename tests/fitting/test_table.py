@@ -20,6 +20,7 @@ from iron_mi.capture import View, bounds, load_photographs, write_iron_layout
 from iron_mi.capture.geometry import project
 from iron_mi.capture.model import Lens, Setting
 from iron_mi.cli.main import main
+from iron_mi.evaluation import verdict
 from iron_mi.fields.lattice import value_at
 from iron_mi.fields.room import cell_directions, mean_over
 from iron_mi.pictures import to_srgb
@@ -259,17 +260,34 @@ def test_stereo_takes_placings_that_have_no_support_of_their_own(first_scene, ta
     assert scene.problem.stereo_points.points.numel()
 
 
-def pit_stays_open(scene, radius):
-    """One that is dug into the ball's top, after the return to the hull."""
-    problem, sdf = scene.problem, scene.problem.model.sdf
+def dig_pit(scene, radius):
+    """Into the ball's top, which is returned."""
+    sdf = scene.problem.model.sdf
     top, cells = max(scene.shape.unit_vertices.T, key=lambda vertex: vertex[1])[:, None], fine_level(sdf)[1]
     places = place_of(torch.ones([cells + 2] * 3, device=top.device).nonzero().T, cells)
     make_empty(sdf, ((places - top).norm(dim=0) < radius).view([cells + 2] * 3))
     scene.shape.forget_grid()
     scene.update_proxy()
+    return top
+
+
+def pit_stays_open(scene, radius):
+    """After the return to the hull."""
+    problem, top = scene.problem, dig_pit(scene, radius)
     problem.stereo_points.add(scene.shape.unit_vertices)
     HullRestoration().apply(scene, Optimiser(problem))
-    return bool(sdf.distance(top - top.new_tensor([[0], [radius / 2], [0]])) > 0)
+    return bool(problem.model.sdf.distance(top - top.new_tensor([[0], [radius / 2], [0]])) > 0)
+
+
+def test_only_a_flashs_shading_vouches_for_a_pale_pit_without_texture(first_scene, table, monkeypatch):
+    scene = first_scene(table)[1]
+    dig_pit(scene, 0.7)
+    monkeypatch.setattr(verdict, "point_errors", lambda scene, renderer, points, normals: 0.05 + 0 * points[0])
+    stage = Trainer(scene.problem, replace(PRESETS["draft"], refines="draft")).surface_stage()
+    monkeypatch.setattr(stage.anchors, "measure", lambda: None)
+    assert not verdict._has_unresolved_concavity(stage)
+    scene.problem.flash_share.zero_()
+    assert verdict._has_unresolved_concavity(stage)
 
 
 @pytest.mark.parametrize("is_lined", [False, True])

@@ -29,7 +29,8 @@ class Feature(NamedTuple):
 
 
 SPATIAL = {
-    "colour": Feature(4.0),
+    # Without a flash, quick colours would take up the room's shading before its map could, and its sampling noise.
+    "colour": Feature(4.0, unlit=0.2),
     # A rough part's gradients are far smaller than a glossy one's, and must move it all the same.
     "roughness": Feature(2.5, weight_decay=0.08, epsilon=0.3, unlit=0.2),
     # Coarse, since the palette gives a metal its sharp borders.

@@ -10,6 +10,7 @@ import mitsuba as mi
 import torch
 from torch import Tensor, nn
 
+from iron_mi.fields.coat import HEAD_ON_REFLECTANCE
 from iron_mi.fields.materials import GridMaterials, albedo_of, decode_colour, encode_colour, roughness, sigmoid
 from iron_mi.fields.model import Model
 from iron_mi.fields.room import cell_directions, mean_over
@@ -105,7 +106,8 @@ class Support(nn.Module):
             flat = torch.cartesian_prod(axis, axis).T
             points = _axes(floor).T @ flat + floor[:3, None] * floor[3]
             inside = length(points) < 1
-            colours = encode_colour(self._colours_at(flat[:, inside])[0])
+            coat = materials.unlit * HEAD_ON_REFLECTANCE * materials.log_specular.exp()  # as even light shows it
+            colours = encode_colour(self._colours_at(flat[:, inside])[0] + coat)
             materials.cover(points[:, inside], colours, roughness(self.brdf[0]))
 
 
