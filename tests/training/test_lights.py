@@ -5,11 +5,13 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from iron_mi import Camera
+from iron_mi.fields.grid import GridEncoding
 from iron_mi.fields.lighting import Lighting
 from iron_mi.fields.room import cell_directions
 from iron_mi.integrators.room import turned
 from iron_mi.rendering import turntable
 from iron_mi.training.init.lights import which_fired
+from iron_mi.training.optim.features import SPATIAL, by_level
 from iron_mi.training.scene.rig import room_turns
 from iron_mi.training.scene.room import RoomLight
 
@@ -54,3 +56,9 @@ def test_the_light_above_the_support_keeps_its_level_and_stays_grey(up):
     directions, areas = cell_directions(up.device)
     above = areas * (directions @ up >= 0)
     assert (above @ lighting.room.flatten(0, 1) / above.sum()).tolist() == pytest.approx([2] * 3, rel=1e-4)
+
+
+def test_colours_learn_more_slowly_the_more_of_the_light_is_the_rooms():
+    grid = GridEncoding((4,), 1, 1, [1 << 12])
+    none, weak, torch_, alone = (by_level(grid, [SPATIAL["colour"]], 0, share)[0].item() for share in (0, 0.6, 0.85, 1))
+    assert 0 < none < weak < torch_ == alone

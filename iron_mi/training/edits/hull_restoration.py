@@ -82,7 +82,8 @@ def _evidence(scene: TrainingScene, hull: Lattice) -> tuple[np.ndarray, Evidence
     sweep = sweep_surface(Proxy(scene.mitsuba), TexturedViews(problem, points), problem.footprint)
     shaded = in_chunks(problem.model.off_specular, points).amax(0) > problem.black
     counted = (value_at(hull.values, points) < -MIN_DEPTH).cpu().numpy() & (sweep.views > 0.5)
-    metal = _metallic(scene).cpu().numpy() * problem.kind.ambient_light
+    # Without a flash, small metal parts are missed, so any part may be one.
+    metal = (_metallic(scene) * problem.kind.ambient_light).clamp(min=float(not problem.flash_share)).cpu().numpy()
     matched = (near(problem.stereo_points.points, SETTLED_DENSITY)(points) & problem.is_lined).cpu().numpy()
     parts = np.maximum(sweep.confidence, MATCH_WORTH * matched), shaded.cpu().numpy(), metal
     return sweep.mesh.vertices[counted], Evidence(*(part[counted] for part in parts))

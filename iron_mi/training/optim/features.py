@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from iron_mi.fields.grid import GridEncoding
 
 DECAY_CELLS = 128
+FLASH_SHARES = 0.5, 0.75
+"""Of the light: up to the first the room dominates the shading, and from the second the flash."""
 
 
 class Feature(NamedTuple):
@@ -26,11 +29,13 @@ class Feature(NamedTuple):
     """Adam's, in typical gradients. So high, steps grow with the error: borders sharpen while plain parts rest."""
     unlit: float = 1.0
     """The factor on its learning rate without a flash. A glossy coat under a blurry map looks like a rough one."""
+    in_room: float = 1.0
+    """Another factor, which fades out over `FLASH_SHARES`."""
 
 
 SPATIAL = {
-    # Without a flash, quick colours would take up the room's shading before its map could, and its sampling noise.
-    "colour": Feature(4.0, unlit=0.2),
+    # Quick colours would take up a bright room's shading before its map could, and its sampling noise.
+    "colour": Feature(4.0, in_room=0.2),
     # A rough part's gradients are far smaller than a glossy one's, and must move it all the same.
     "roughness": Feature(2.5, weight_decay=0.08, epsilon=0.3, unlit=0.2),
     # Coarse, since the palette gives a metal its sharp borders.
@@ -49,12 +54,12 @@ PALETTE = {
 }
 
 
-def by_level(grid: GridEncoding, features: Iterable[Feature], progress: float, flash: bool) -> Tensor:
-    """Learning rates, weight decays and ε: 3×L×F."""
+def by_level(grid: GridEncoding, features: Iterable[Feature], progress: float, flash: float) -> Tensor:
+    """Learning rates, weight decays and ε: 3×L×F. `flash` is its share of the light."""
     table = [
         [
             (feature.learning_rate * (feature.cells[0] <= cells <= feature.cells[1] and progress >= feature.start)
-             * (1 if flash else feature.unlit),
+             * (1 if flash else feature.unlit) * float(np.interp(flash, FLASH_SHARES, (feature.in_room, 1))),
              feature.weight_decay * (cells / DECAY_CELLS) ** 0.5, feature.epsilon)
             for cells in grid.resolutions
         ]

@@ -142,7 +142,7 @@ class Optimiser:
 
     def set_materials(self, rate: float, progress: float = 0.0) -> None:
         """`progress` is that of stage 2."""
-        flash = bool(self.problem.flash_share)
+        flash = self.problem.flash_share.item()
         if optimiser := self.grids.get("material"):
             features = (SPATIAL[name] for name in self.problem.model.materials.GRID_FEATURES)  # type: ignore[union-attr]
             rates, decays, epsilons = by_level(optimiser.grid, features, progress, flash)
