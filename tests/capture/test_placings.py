@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.spatial.transform import Rotation
 
 from iron_mi.capture import Camera, CaptureOptions, View, read_capture
-from iron_mi.capture.geometry import in_frame, positions, spread_directions
+from iron_mi.capture.geometry import positions, spread_directions
 from iron_mi.capture.placings.motions import apart, consensus_motions, moved
 from iron_mi.capture.placings.moves import runs_by_horizon, runs_on_one_table
 from iron_mi.capture.placings.outlines import fitting_motions, outlines_of
@@ -55,21 +55,23 @@ def noise(seed, shape, blur):
     return values / values.std()
 
 
-def photograph(folder, name, poses, balls, placed, paint):
+def shot(pose, balls, placed, paint, grain):
     """Of blue balls, which `placed` has moved, on a brown table."""
+    own, (rays, _) = np.linalg.inv(placed) @ pose, trace(pose, balls)
+    table = pose[:2, 3] + rays[..., :2] * (FLOOR - pose[2, 3]) / rays[..., 2:]
+    table = 130 + 40 * map_coordinates(grain, np.moveaxis(250 + 35 * table, 2, 0), order=1)
+    rays, depth = trace(own, balls)
+    surface = own[:3, 3] + rays * np.minimum(depth, 9)[..., None]
+    colour = 130 + 40 * map_coordinates(paint, np.moveaxis(48 + 32 * surface, 2, 0), order=1)
+    picture = np.where(depth[..., None] < 9, colour[..., None] * [0.5, 0.8, 1.1], table[..., None] * [1.1, 0.8, 0.5])
+    return picture.clip(0, 255).astype(np.uint8)
+
+
+def photograph(folder, name, poses, balls, placed, paint):
     grain, exif = noise(0, (500, 500), 1.8), Image.Exif()
     exif.get_ifd(0x8769)[0xA405] = 46
     for index, pose in enumerate(poses):
-        own, (rays, _) = np.linalg.inv(placed) @ pose, trace(pose, balls)
-        table = pose[:2, 3] + rays[..., :2] * (FLOOR - pose[2, 3]) / rays[..., 2:]
-        table = 130 + 40 * map_coordinates(grain, np.moveaxis(250 + 35 * table, 2, 0), order=1)
-        rays, depth = trace(own, balls)
-        surface = own[:3, 3] + rays * np.minimum(depth, 9)[..., None]
-        colour = 130 + 40 * map_coordinates(paint, np.moveaxis(48 + 32 * surface, 2, 0), order=1)
-        picture = np.where(
-            depth[..., None] < 9, colour[..., None] * [0.5, 0.8, 1.1], table[..., None] * [1.1, 0.8, 0.5]
-        )
-        Image.fromarray(picture.clip(0, 255).astype(np.uint8)).save(folder / f"{name}{index}.png", exif=exif)
+        Image.fromarray(shot(pose, balls, placed, paint, grain)).save(folder / f"{name}{index}.png", exif=exif)
 
 
 def test_a_turned_object_is_joined_and_another_thing_is_left_out(tmp_path):
@@ -100,9 +102,9 @@ def test_a_turned_object_is_joined_and_another_thing_is_left_out(tmp_path):
 
 
 def sighted(placings, count=18):
-    """A round for each of the object's poses, and which views show the points of the table and of each pose."""
+    """A round for each of the object's poses, and which views show the points of each pose, and of a strip of table."""
     poses, surface = np.concatenate([walk(count, 360 / count)] * len(placings)), spread_directions(300)
-    table = np.column_stack([np.random.default_rng(0).uniform(-1.5, 1.5, (600, 2)), np.full(600, FLOOR)])
+    table = np.column_stack([np.random.default_rng(0).uniform([0.5, -1], [1.5, 1], (600, 2)), np.full(600, FLOOR)])
     facing = poses[:, :3, 3] @ surface.T > 3.5
     own = [facing & np.repeat(np.equal(placings, each), count)[:, None] for each in set(placings)]
     return (
@@ -114,24 +116,45 @@ def sighted(placings, count=18):
 
 @pytest.mark.parametrize(("placings", "lengths"), [([0, 0, 0], [54]), ([0, 0, 1], [36, 18]), ([0, 1, 2], [18] * 3)])
 def test_a_move_shows_in_the_points_above_the_table(placings, lengths):
-    assert [len(run) for run in runs_on_one_table(*sighted(placings))] == lengths
+    assert [len(run) for run in runs_on_one_table(*sighted(placings), None)] == lengths
 
 
 def test_views_without_the_objects_points_are_dropped_only_next_to_a_move():
     views, points, seen = sighted([0, 1])
     seen[[5, 17, 18], 600:] = False
-    assert [run.tolist() for run in runs_on_one_table(views, points, seen)] == [[*range(17)], [*range(19, 36)]]
+    assert [run.tolist() for run in runs_on_one_table(views, points, seen, None)] == [
+        [*range(17)],
+        [*range(19, 36)],
+    ]
 
 
-@pytest.mark.parametrize(("shift", "lengths"), [(0, [36]), (0.6, [18, 18])])
-def test_a_plain_object_shows_its_move_in_what_it_hides_of_the_table(shift, lengths):
-    poses = np.concatenate([walk(18, 20)] * 2)
-    table = np.column_stack([np.random.default_rng(0).uniform(-2.5, 2.5, (8000, 2)), np.full(8000, FLOOR)])
-    eyes, centres = poses[:, None, :3, 3], np.repeat([[-shift, 0, -0.1], [shift, 0, -0.1]], 18, 0)[:, None]
-    rays = (table - eyes) / np.linalg.norm(table - eyes, axis=2, keepdims=True)
-    seen = np.linalg.norm(np.cross(rays, centres - eyes), axis=2) > 0.7
-    seen &= [in_frame(view.camera, table) for view in views_at(poses)]
-    assert [len(run) for run in runs_on_one_table(views_at(poses), table, seen)] == lengths
+def on_a_table(placings, poses, paint):
+    """The table's points, which every view shows, and a reader of the pictures."""
+    grain = noise(0, (500, 500), 1.8)
+    pictures = [shot(pose, LUMPY, placed, paint, grain)[..., 0] for pose, placed in zip(poses, placings, strict=True)]
+    table = np.column_stack([np.random.default_rng(0).uniform(-2, 2, (600, 2)), np.full(600, FLOOR)])
+    return table, np.ones((len(poses), 600), bool), pictures.__getitem__
+
+
+@pytest.mark.parametrize("moves", [[], [18], [23], [18, 36]])
+def test_a_plain_object_shows_its_moves_in_the_pictures(moves):
+    count = 18 * max(2, len(moves) + 1)
+    placings = [motion([70 * turns, 100 * turns]) for turns in np.searchsorted(moves, range(count), "right")]
+    runs = runs_on_one_table(views_at(poses := walk(count, 20.2)), *on_a_table(placings, poses, np.zeros((2, 2, 2))))
+    assert [run.tolist() for run in runs] == [run.tolist() for run in np.split(np.arange(count), moves)]
+
+
+@pytest.mark.parametrize(("first", "degrees"), [(20, 100), (28, 40)])
+def test_cameras_that_were_solved_by_the_object_as_it_lay_before_are_in_no_placing(first, degrees):
+    poses, turned, strays = walk(36, 20.2), motion([0, degrees]), [first, first + 1]
+    table, seen, grey = on_a_table([np.eye(4)] * 18 + [turned] * 18, poses, noise(1, (96,) * 3, 4))
+    seen[[*strays, 7, 17, 34]] = False  # the others show no table either, but their cameras are right
+    poses[strays] = np.linalg.inv(turned) @ poses[strays]
+    surface, before = spread_directions(300), np.isin(range(36), [*range(18), *strays])[:, None]
+    facing = poses[:, :3, 3] @ surface.T > 3.5
+    points, seen = np.vstack([table, *[0.7 * surface] * 2]), np.hstack([seen, facing & before, facing & ~before])
+    runs = runs_on_one_table(views_at(poses), points, seen, grey)
+    assert [run.tolist() for run in runs] == [[*range(18)], [view for view in range(18, 36) if view not in strays]]
 
 
 @pytest.mark.parametrize(("degrees", "lengths"), [([0, 100], [24]), ([90, 40], [12, 12]), ([180, 0], [12, 12])])

@@ -19,5 +19,6 @@ def placings_in(model: Any, pictures: Sequence[dict[str, Any]]) -> list[list[lis
     A model that was solved by the table has a pose for each placing, and one that was solved by the object has one.
     """
     numbers, views = np.array(sorted(model.reg_image_ids())) - 1, views_of(model, pictures)
-    poses = runs_on_one_table(views, *sightings_of(model))
+    copies = [pictures[number]["copy"] for number in numbers]
+    poses = runs_on_one_table(views, *sightings_of(model), lambda view: np.load(copies[view])[..., 0])
     return [[numbers[pose[run]].tolist() for run in runs_by_horizon([views[i] for i in pose])] for pose in poses]
