@@ -2,8 +2,8 @@
 
 A capture has train/, test/ and truth/ as `iron-mi synth` writes them; or photos/ and truth/model.glb; or it is real,
 and has images/ and perhaps COLMAP's sparse/. Every measurement is kept in --work, so the command can be stopped and run
-again; delete that folder to measure afresh. The machine should be otherwise idle. Tables that the page has no place for
-are only printed.
+again; delete that folder to measure afresh. Fits run on one thread, which makes them repeatable, and --jobs at a time.
+The machine should be otherwise idle. Tables that the page has no place for are only printed.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import json
 import re
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,9 @@ from measure import IRON_MI, derive_capture, run
 
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs" / "results.md"
-FIT, DRAFT = [*IRON_MI, "fit"], ["--preset", "draft"]
+FIT, DRAFT, FINE, ONE_THREAD = [*IRON_MI, "fit"], ["--preset", "draft"], ["--preset", "fine"], ["--threads", "1"]
+ALONE = "assets", "threads", "steps"
+"""Tables of times on all cores."""
 COSTS = {"relative_error": "Error:.1%", "seconds": "Seconds:.0f", "gigabytes": "GB:.1f", "megabytes": "File, MB:.0f"}
 PLASTIC = {
     "chamfer": "Chamfer:.5f",
@@ -44,9 +47,11 @@ MODEL = {
     "roughness_error": "Roughness:.3f",
     "metallic_error": "Metallic:.3f",
     "model_relit_psnr": "Relit PSNR:.1f",
+    "verdict": "Verdict:",
 } | COSTS
 TABLES = {
     "room": MODEL,
+    "fine": MODEL,
     "places": MODEL,
     "real": {"holdout_psnr_object": "Held-out PSNR:.1f", "holdout_ssim_object": "SSIM:.3f"} | COSTS,
     "default": PLASTIC,
@@ -77,8 +82,9 @@ def fitted(command: Sequence[object], source: Path, folder: Path) -> Row:
 
 
 def scored(command: Sequence[object], capture: Path, envmap: Path | None, folder: Path) -> Row:
-    row = fitted(command, capture / ("train" if (capture / "train").is_dir() else "photos"), folder)
-    row |= json.loads(run(*IRON_MI, "eval", folder, "--against", capture, *["--envmap", envmap] * bool(envmap))[0])
+    row = fitted([*command, *ONE_THREAD], capture / ("train" if (capture / "train").is_dir() else "photos"), folder)
+    relit = ["--envmap", envmap] * bool(envmap)
+    row |= json.loads(run(*IRON_MI, "eval", folder, "--against", capture, *relit, *ONE_THREAD)[0])
     return with_topology(row)
 
 
@@ -100,13 +106,16 @@ def plan(args: argparse.Namespace) -> dict[tuple[str, str], Callable[[Path], Row
         if (capture / "train").is_dir():
             jobs["default", capture.name] = partial(scored, FIT, capture, args.envmap)
             jobs["draft", capture.name] = partial(scored, FIT + DRAFT, capture, None)
+        elif any((capture / "photos").glob("*.json")):
+            jobs["room", capture.name] = partial(scored, FIT, capture, args.envmap)
+            jobs["fine", capture.name] = partial(scored, FIT + FINE, capture, args.envmap)
         elif (capture / "photos").is_dir():
-            title = "room" if any((capture / "photos").glob("*.json")) else "places"
-            jobs[title, capture.name] = partial(scored, FIT, capture, args.envmap)
+            jobs["places", capture.name] = partial(scored, FIT, capture, args.envmap)
         elif (capture / "images").is_dir():
-            jobs["real", capture.name] = partial(fitted, [*FIT, "--holdout", 8], capture / "images")
+            held_out = partial(fitted, [*FIT, *ONE_THREAD, "--holdout", 8])
+            jobs["real", capture.name] = partial(held_out, capture / "images")
             if (capture / "sparse").is_dir():
-                jobs["real", f"{capture.name}, cameras given"] = partial(fitted, [*FIT, "--holdout", 8], capture)
+                jobs["real", f"{capture.name}, cameras given"] = partial(held_out, capture)
     chosen = args.captures / args.closely
     for ablation in ABLATIONS:
         command = [sys.executable, HERE / "ablate.py", ablation, *DRAFT]
@@ -142,18 +151,26 @@ def main() -> None:
     parser.add_argument("--envmap", type=Path, help="the map that lit relit/, which also lights glTF truths")
     parser.add_argument("--closely", required=True, help="the capture with train/ for the tables of one object")
     parser.add_argument("--only", default="", help="measure only what matches this pattern, such as 'draft bob$'")
+    parser.add_argument("--jobs", type=int, default=1, help="fits side by side, at most one for each core")
     parser.add_argument("--work", type=Path, default=Path("runs/results"))
     parser.add_argument("--page", type=Path, default=PAGE)
     args = parser.parse_args()
     args.work.mkdir(parents=True, exist_ok=True)
 
+    jobs = plan(args)
+    records = {key: args.work / (re.sub(r"\W+", "-", " ".join(key)) + ".json") for key in jobs}
+
+    def measure(key: tuple[str, str]) -> None:
+        if not (record := records[key]).exists() and re.search(args.only, " ".join(key)):
+            record.write_text(json.dumps(jobs[key](record.with_suffix(""))))
+            print(*key, record.read_text(), flush=True)
+
+    for alone in False, True:
+        with ThreadPoolExecutor(1 if alone else args.jobs) as pool:
+            list(pool.map(measure, [key for key in jobs if (key[0] in ALONE) == alone]))
+
     tables: dict[str, dict[str, Row]] = {}
-    for (title, name), job in plan(args).items():
-        folder = args.work / re.sub(r"\W+", "-", f"{title} {name}")
-        record = folder.with_suffix(".json")
-        if not record.exists() and re.search(args.only, f"{title} {name}"):
-            record.write_text(json.dumps(job(folder)))
-            print(title, name, record.read_text(), flush=True)
+    for (title, name), record in records.items():
         if record.exists():
             row = json.loads(record.read_text())
             tables.setdefault(title, {}).update(row if title == "steps" else {name: row})
