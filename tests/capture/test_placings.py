@@ -144,6 +144,12 @@ def test_a_plain_object_shows_its_moves_in_the_pictures(moves):
     assert [run.tolist() for run in runs] == [run.tolist() for run in np.split(np.arange(count), moves)]
 
 
+def test_a_plain_object_that_is_shifted_by_an_eighth_of_its_width_has_moved():
+    poses, placings = walk(36, 20.2), [motion([0, 0], [shift, 0, 0]) for shift in np.repeat([-0.1, 0.1], 18)]
+    runs = runs_on_one_table(views_at(poses), *on_a_table(placings, poses, np.zeros((2, 2, 2))))
+    assert [len(run) for run in runs] == [18, 18]
+
+
 @pytest.mark.parametrize(("first", "degrees"), [(20, 100), (28, 40)])
 def test_cameras_that_were_solved_by_the_object_as_it_lay_before_are_in_no_placing(first, degrees):
     poses, turned, strays = walk(36, 20.2), motion([0, degrees]), [first, first + 1]
