@@ -62,3 +62,8 @@ def test_colours_learn_more_slowly_the_more_of_the_light_is_the_rooms():
     grid = GridEncoding((4,), 1, 1, [1 << 12])
     none, weak, torch_, alone = (by_level(grid, [SPATIAL["colour"]], 0, share)[0].item() for share in (0, 0.6, 0.85, 1))
     assert 0 < none < weak < torch_ == alone
+
+
+@pytest.mark.parametrize(("bright", "fired"), [(1, 0), (2, 0), (3, 3)])
+def test_a_view_or_two_that_seem_to_have_a_flash_do_not_make_a_flash_capture(bright, fired):
+    assert which_fired(torch.tensor([0.02] * (30 - bright) + [0.4] * bright)).sum() == fired

@@ -107,7 +107,9 @@ def which_fired(shares: Tensor) -> Tensor:
     low = ordered.cumsum(0)[:-1] / count
     high = (ordered.sum() - low * count) / count.flip(0)
     split = (count * count.flip(0) * (high - low).square()).argmax()  # Otsu's threshold
-    if low[split] < MIN_SHARE and ordered[split + 1] - ordered[split] > 2 * MIN_SHARE:
+    # Without a flash, a view or two of a glossy object can stand out by chance, so they need a wider gap.
+    gap = MIN_SHARE * (2 if len(shares) - 1 - split >= MIN_VIEWS else 4)
+    if low[split] < MIN_SHARE and ordered[split + 1] - ordered[split] > gap:
         return shares > ordered[split]
     return (shares.median() > MIN_SHARE).expand_as(shares)
 
