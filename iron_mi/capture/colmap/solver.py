@@ -86,9 +86,9 @@ def _finished(attempt: _Attempt) -> tuple[Any, list[str]]:
     database, progress = attempt.database, news.stage("Refining the cameras")
     mended = attempt.mended and refine_mended(attempt.mended, database, progress)
     model = mended.model if mended else refine(attempt.models[0], database.copies, database.features, progress)
-    if len(placings_in(model, database.pictures)) > 1:  # which would look like a fold
-        return model, []
     folded, split = _faults(model, database)
+    if (mended or folded or split) and len(placings_in(model, database.pictures)) > 1:  # which looks like a fold
+        return model, []
     if not mended and (folded or split):
         other = attempt.as_turntable((_MOST if folded else _NEARLY_ALL) * model.num_reg_images())
         other = other and refine_mended(other, database, progress)

@@ -11,7 +11,7 @@ from iron_mi.capture.bounds import framed_sphere
 from iron_mi.capture.geometry import in_frame, is_level, level_up, positions
 from iron_mi.capture.model import View
 from iron_mi.capture.placings.likeness import move_evidence
-from iron_mi.capture.setting.table import THICKNESS, likeliest_plane, plane_of_points
+from iron_mi.capture.setting.table import THICKNESS, is_table, likeliest_plane
 
 __all__ = ["runs_by_horizon", "runs_on_one_table"]
 
@@ -46,7 +46,8 @@ def runs_on_one_table(
     near = (angles < max(_NEAR, 1.25 * np.median(np.diag(angles, 1)))) & ~np.eye(len(views), dtype=bool)
     sure = seen[:, own].sum(1) >= _FEWEST_SIGHTINGS
     near &= sure & sure[:, None]  # a blurred photograph loses the points too
-    shared, expected = found @ found.T * near, found @ framed.T * near
+    common = found @ found.T
+    shared, expected = common * near, found @ framed.T * near
 
     def split(run: np.ndarray) -> list[np.ndarray]:
         """Next to a move, a view that says nothing may be of either side, or show the hand at work."""
@@ -56,9 +57,9 @@ def runs_on_one_table(
         return split(run[:end]) + split(run[start:])
 
     runs = [np.arange(len(views))]
-    if table := plane_of_points(points, eyes, up, focus, radius):  # without one, unlike pictures mean a fold
-        evidence = move_evidence(cameras, grey, angles, found @ found.T > _FEWEST_SIGHTINGS, focus, radius)
-        on_table = np.abs(points @ table.normal - table.height) < THICKNESS * radius
+    if floor and is_table(floor, points, focus, radius):  # without one, unlike pictures mean a fold
+        evidence = move_evidence(cameras, grey, angles, common > _FEWEST_SIGHTINGS, focus, radius)
+        on_table = np.abs(points @ floor.normal - floor.height) < THICKNESS * radius
         by_table = np.flatnonzero(seen[:, on_table].sum(1) > _FEWEST_SIGHTINGS)
         if len(turned := _runs_by_evidence(evidence, by_table)) > 1:
             runs = _completed(evidence, turned)

@@ -7,7 +7,7 @@ import numpy as np
 from iron_mi.capture.geometry import plane_axes
 from iron_mi.capture.model import Plane
 
-__all__ = ["THICKNESS", "could_support", "likeliest_plane", "plane_of_points"]
+__all__ = ["THICKNESS", "could_support", "is_table", "likeliest_plane", "plane_of_points"]
 
 THICKNESS = 0.01
 """How far a plane's points may scatter, as a share of the radius that the pictures frame."""
@@ -54,9 +54,13 @@ def likeliest_plane(
 def plane_of_points(
     points: np.ndarray, eyes: np.ndarray, up: np.ndarray, focus: np.ndarray, radius: float
 ) -> Plane | None:
-    """The likeliest plane, if its points lie all round the object."""
-    if (plane := likeliest_plane(points, eyes, up, focus, radius)) is None:
-        return None
+    """The likeliest plane, if that is a table."""
+    plane = likeliest_plane(points, eyes, up, focus, radius)
+    return plane if plane and is_table(plane, points, focus, radius) else None
+
+
+def is_table(plane: Plane, points: np.ndarray, focus: np.ndarray, radius: float) -> bool:
+    """Whether the plane's points lie all round the object, with few just above or beneath it."""
     points = points[np.linalg.norm(points - focus, axis=1) < 2 * radius]
     gaps = (points @ plane.normal - plane.height) / (THICKNESS * radius)
     on = points[np.abs(gaps) < 1]
@@ -65,9 +69,7 @@ def plane_of_points(
     # A slice through the foot of an object has as many points just above it as on it.
     distinct = len(on) > 3 * np.sum((gaps > 1) & (gaps < 3))
     surrounds = np.sum(counts > 0.01 * len(on)) >= _FEWEST_SECTORS
-    return (
-        plane if len(on) >= _FEWEST and distinct and surrounds and np.sum(gaps < -3) < _MOST_BENEATH * len(on) else None
-    )
+    return bool(len(on) >= _FEWEST and distinct and surrounds and np.sum(gaps < -3) < _MOST_BENEATH * len(on))
 
 
 def _refitted(plane: Plane, points: np.ndarray, thickness: float) -> Plane:
