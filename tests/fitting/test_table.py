@@ -41,6 +41,7 @@ from iron_mi.training.preparation import prepare
 from iron_mi.training.presets import PRESETS
 from iron_mi.training.scene.levels import place_of
 from iron_mi.training.scene.observations import mirrored, observe
+from iron_mi.training.stages.surface import SurfaceStage
 from iron_mi.training.trainer import Trainer
 
 CRATE = [0.62, -0.27, 0.1]
@@ -251,6 +252,18 @@ def test_the_side_that_lay_on_another_placings_support_keeps_its_matches(first_s
     problem.evidence = problem.evidence._replace(floors=floors, points=problem.evidence.points[:, :0])
     StereoCarving(20_000).apply(scene, Optimiser(problem))
     assert (problem.points[1] > cap).any() and problem.points[1].min() > floors[0, 3]
+
+
+def test_the_surface_has_slack_beyond_the_silhouettes_and_none_beneath_a_support(first_scene, table):
+    scene, draft = first_scene(table)[1], PRESETS["draft"]
+    problem, hull = scene.problem, scene.problem.evidence.hull
+    floors = torch.cat([problem.evidence.floors, problem.evidence.floors.new_tensor([[0, -1, 0, -0.1]])])
+    problem.evidence = problem.evidence._replace(floors=floors)
+    stage = SurfaceStage(scene, Optimiser(problem), draft.descent, draft.surface)
+    points = scene.shape.unit_vertices
+    pushed = value_at(stage.hull.tensor.view_as(hull.values), points) > stage.hull_slack
+    assert pushed[points[1] > 0.102].all() and not pushed[points[1].abs() < 0.09].any()
+    assert stage.hull_slack > 0.01 and points[1].max() > 0.2
 
 
 def test_stereo_takes_placings_that_have_no_support_of_their_own(first_scene, table):

@@ -19,6 +19,7 @@ from iron_mi.kernels.fields import spread
 from iron_mi.kernels.memory import Uniforms
 from iron_mi.training.data.tiling import Tiling
 from iron_mi.training.edits.concavities import Concavities, ConcavityMove
+from iron_mi.training.init.shape import above
 from iron_mi.training.losses import image, material, shape
 from iron_mi.training.losses.image import Gamma, TileLosses, mean_of
 from iron_mi.training.losses.pairs import random_pairs
@@ -155,6 +156,9 @@ class SurfaceStage(Stage):
         self.renderer = self.new_renderer()
         self.tile_losses = TileLosses(options.tile_pixels, options.pyramid_levels, memory, device)
         self.weights = Uniforms(memory, Weights, device)
+        self.hull_slack = (HULL_SLACK + problem.evidence.rim / 2) * problem.footprint
+        if hull is not None and len(floors := problem.evidence.floors) > 1:  # a support leaves no slack
+            hull = above(hull, floors + floors.new_tensor([0, 0, 0, self.hull_slack]))
         self.hull = hull and memory.share(hull.values.contiguous())
         self.concavities = Concavities(problem.model, memory)
         self.anchors = Anchors(scene)
@@ -261,7 +265,7 @@ class SurfaceStage(Stage):
             vanishing_diffuse=0.5 * materials,
             partial_metal=0.1 * materials,
             gamma_offset=max(offset, TONED_OFFSET * problem.kind.tone_curve * problem.median_pixel.item()),
-            hull_slack=(HULL_SLACK + problem.evidence.rim / 2) * problem.footprint,
+            hull_slack=self.hull_slack,
             black=problem.black * options.black,
         )
         self.weights.set(weights)
