@@ -1,4 +1,4 @@
-"""Subtracting a set of voxels from the SDF."""
+"""Sets of voxels, and subtracting one from the SDF."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import torch
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
-from iron_mi.fields.lattice import in_chunks
+from iron_mi.fields.lattice import Lattice, in_chunks, value_at
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.scene.levels import FINE_CELLS, level_within, place_of
 
@@ -20,6 +20,22 @@ MARGIN = 0.5
 def fine_level(sdf: GridSDF) -> tuple[int, int]:
     level = level_within(sdf, FINE_CELLS)
     return level, sdf.grid.resolutions[level]
+
+
+def depths_in(hull: Lattice, cells: int) -> Tensor:
+    """Of a level's nodes."""
+    axis = place_of(torch.arange(cells + 2, device=hull.values.device), cells)
+    return -value_at(hull.values, torch.cartesian_prod(axis, axis, axis).T).view([cells + 2] * 3)
+
+
+def closing(nodes: Tensor, radius: float) -> Tensor:
+    """The morphological one by a ball, whose radius is in cells."""
+    closed, where = torch.zeros_like(nodes), nodes.nonzero().cpu().numpy()
+    if len(where):
+        box = tuple(map(slice, (where.min(0) - int(radius) - 2).clip(0), where.max(0) + int(radius) + 3))
+        grown = distance_transform_edt(~nodes[box].cpu().numpy()) <= radius
+        closed[box] = torch.from_numpy(distance_transform_edt(grown) > radius).to(nodes.device)
+    return closed
 
 
 @torch.no_grad()

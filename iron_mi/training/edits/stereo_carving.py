@@ -6,10 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from scipy.ndimage import distance_transform_edt, label
-from scipy.spatial import ConvexHull
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -17,20 +14,22 @@ from iron_mi.fields.lattice import Lattice, in_chunks, value_at
 from iron_mi.fields.sdf import GridSDF
 from iron_mi.training.edits.base import ShapeEdit
 from iron_mi.training.edits.concavities import DARKEST
-from iron_mi.training.edits.csg import fine_level, make_empty
-from iron_mi.training.scene.levels import place_of
+from iron_mi.training.edits.csg import closing, depths_in, fine_level, make_empty
+from iron_mi.training.edits.hollowing import cavity, mouth
+from iron_mi.training.init.shape import above
 from iron_mi.training.scene.observations import observe
 from iron_mi.training.scene.problem import Problem
 from iron_mi.training.scene.proxy import Proxy
 from iron_mi.training.scene.scene import TrainingScene
 from iron_mi.training.stereo.lining import DEEP, sweep_lining
 from iron_mi.training.stereo.matching import NEIGHBOURS, ON_SUPPORT, Stereo
-from iron_mi.training.stereo.sightlines import Sightlines, density, merged, near
+from iron_mi.training.stereo.sightlines import MIN_CROSSINGS, Sightlines, density, merged, near
+from iron_mi.training.stereo.views import TexturedViews
 
 MIN_VIEWS, MIN_VIEWS_IN_CONCAVITY = 3, 2
 """That must agree on a match. Few views see into a concavity."""
-MIN_CROSSINGS, CROSSINGS_PER_END = 0.35, 2.5
-"""To empty a node: the blurred count of lines through it (one line gives 0.16), and that for each that ends there."""
+CROSSINGS_PER_END = 2.5
+"""To empty a node, so many lines must pass through it for each that ends there."""
 GAP, WALL = 0.15, 0.05
 """Between lines, space that no ball of the first radius fits in is empty too, if it lies the second within the hull."""
 SHELL = 0.02
@@ -72,18 +71,30 @@ class StereoCarving(ShapeEdit):
             budget //= 2
         if stereo is not None and (hull := problem.evidence.hull) is not None and free.points.shape[1] >= MIN_OPENED:
             scene.update_proxy()
-            if inside_colour(scene, hull) > DARKEST:  # matches and shading place that, and a lining would pierce it
-                return True
-            ends, entries = sweep_lining(Proxy(scene.mitsuba), stereo.textured, hull, problem.footprint)
-            unplaced = ~near(matched.points, SETTLED_DENSITY)(entries)
-            if unplaced.sum() >= max(MIN_LINES, MIN_UNPLACED * len(unplaced)):
-                floors = problem.evidence.floors
-                sunk = (floors[:, :3] @ ends - floors[:, 3:] < ON_SUPPORT).any(0)
-                lines = Sightlines(ends, entries, unplaced, sunk, matched.points).unhidden()
-                nodes = _carve(problem, sdf, lines, nodes)[0]
-                free.add(make_empty(sdf, between_walls(nodes, lines, hull)))
-                problem.is_lined.fill_(True)
+            if inside_colour(scene, hull) <= DARKEST:  # matches and shading place a paler one; a lining would pierce it
+                _line(problem, sdf, Proxy(scene.mitsuba), stereo.textured, hull, nodes)
         return True
+
+
+def _line(
+    problem: Problem, sdf: GridSDF, mesh: Proxy, views: TexturedViews, hull: Lattice, free: Tensor | None
+) -> None:
+    """Hollow the shape out to its lining, if that tells enough that is new."""
+    if (lining := sweep_lining(mesh, views, hull, problem.footprint)) is None:
+        return
+    matched, floors = problem.stereo_points.points, problem.evidence.floors
+    unplaced = ~near(matched, SETTLED_DENSITY)(lining.entries)
+    if unplaced.sum() < max(MIN_LINES, MIN_UNPLACED * len(unplaced)):
+        return
+    sunk = (floors[:, :3] @ lining.ends - floors[:, 3:] < ON_SUPPORT).any(0)
+    lines = Sightlines(lining.ends, lining.entries, unplaced, sunk, matched).unhidden()
+    if not problem.is_lined:  # a second guess could only make the walls thinner
+        cells = fine_level(sdf)[1]
+        hollow = cavity(mesh, lines, lining.thickness, above(hull, floors), cells) | mouth(lines, hull, cells, GAP)
+        hollow &= density(matched, cells) < SETTLED_DENSITY
+        free = hollow if free is None else hollow | free
+    _carve(problem, sdf, lines, free)
+    problem.is_lined.fill_(True)
 
 
 @torch.no_grad()
@@ -115,53 +126,14 @@ def seen_through(lines: Sightlines, cells: int, earlier: Tensor | None = None, h
     free = (crossed > MIN_CROSSINGS) & (crossed > CROSSINGS_PER_END * ended)
     if hull is None or not free.any():
         return free if earlier is None else free | earlier
-    depth = _depths(hull, cells)
+    depth = depths_in(hull, cells)
     before = places + normalize(lines.entries - lines.points, dim=0)[:, line] * (2 / cells)
     leaving = density(places[:, value_at(hull.values, places) > value_at(hull.values, before)], cells) > crossed / 2
     free &= ~(leaving & (depth < SHELL))
     free = free if earlier is None else free | earlier
     # Sparse matches bore tunnels. The walls near the hull are left out, since they have free space on both sides.
     deep = depth > WALL
-    return free | (_closed(free & deep, GAP * cells / 2) & deep & (ended < MIN_CROSSINGS / CROSSINGS_PER_END))
-
-
-def between_walls(free: Tensor, lines: Sightlines, hull: Lattice) -> Tensor:
-    """The `free` nodes, and the convex hull of the lines in their main cavity, but for what has matches.
-
-    Views through an opening show walls and hardly the floor, which would stay as a mound.
-    """
-    cells = len(free) - 2
-    deep = _depths(hull, cells) > WALL
-    cavities = label((free & deep).cpu().numpy())[0]
-    # Not all of the cavity: one false tunnel of the plane sweep's would widen it a long way.
-    cavities *= (density(lines.crossings(cells)[0], cells) > MIN_CROSSINGS).cpu().numpy()
-    sizes = np.bincount(cavities.ravel())[1:]
-    if sizes.max(initial=0) < MIN_OPENED:
-        return free
-    corners = np.argwhere(cavities == 1 + sizes.argmax())
-    nodes = (deep & ~free & (lines.ends(cells) < MIN_CROSSINGS / CROSSINGS_PER_END)).nonzero().cpu().numpy()
-    nodes = nodes[((nodes >= corners.min(0)) & (nodes <= corners.max(0))).all(1)]
-    planes, free = ConvexHull(corners, qhull_options="QJ").equations, free.clone()
-    for plane in planes:
-        nodes = nodes[nodes @ plane[:3] + plane[3] < 0]
-    free[tuple(nodes.T)] = True
-    return free
-
-
-def _depths(hull: Lattice, cells: int) -> Tensor:
-    """Of a level's nodes."""
-    axis = place_of(torch.arange(cells + 2, device=hull.values.device), cells)
-    return -value_at(hull.values, torch.cartesian_prod(axis, axis, axis).T).view([cells + 2] * 3)
-
-
-def _closed(nodes: Tensor, radius: float) -> Tensor:
-    """The morphological closing by a ball."""
-    closed, where = torch.zeros_like(nodes), nodes.nonzero().cpu().numpy()
-    if len(where):
-        box = tuple(map(slice, (where.min(0) - int(radius) - 2).clip(0), where.max(0) + int(radius) + 3))
-        grown = distance_transform_edt(~nodes[box].cpu().numpy()) <= radius
-        closed[box] = torch.from_numpy(distance_transform_edt(grown) > radius).to(nodes.device)
-    return closed
+    return free | (closing(free & deep, GAP * cells / 2) & deep & (ended < MIN_CROSSINGS / CROSSINGS_PER_END))
 
 
 def _unsettled(matched: Tensor, opened: Tensor | None) -> Callable[[Tensor], Tensor] | None:

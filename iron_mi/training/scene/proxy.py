@@ -39,10 +39,19 @@ class Proxy:
         return float(np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2)
 
     @cached_property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their starts and ends. Each is there in both directions."""
+        return self.faces.ravel(), np.roll(self.faces, 1, 1).ravel()
+
+    def graph(self, weights: np.ndarray) -> csr_array:
+        """N×N, of those `edges` whose weight is not zero."""
+        start, end = (part[weights != 0] for part in self.edges)
+        return csr_array((weights[weights != 0], (start, end)), (len(self.vertices),) * 2)
+
+    @cached_property
     def _averaging(self) -> csr_array:
-        count, edges = len(self.vertices), (self.faces.ravel(), np.roll(self.faces, 1, 1).ravel())
-        ring = csr_array((np.ones(self.faces.size, np.float32), edges), (count, count))
-        ring += eye_array(count, dtype=np.float32)
+        ring = self.graph(np.ones(self.faces.size, np.float32))
+        ring += eye_array(len(self.vertices), dtype=np.float32)
         return diags_array(1 / ring.sum(1)) @ ring
 
     def smoothed(self, values: np.ndarray, rings: int) -> np.ndarray:
@@ -64,7 +73,7 @@ class Proxy:
 
     def curvature(self, rings: int) -> np.ndarray:
         """The mean curvature over so many rings, positive where convex."""
-        start, end = self.faces.ravel(), np.roll(self.faces, 1, 1).ravel()
+        start, end = self.edges
         along, turn = self.vertices[end] - self.vertices[start], self.normals[end] - self.normals[start]
         sums = [np.bincount(start, (along * part).sum(1), len(self.vertices)) for part in (turn, along)]
         turns, squares = self.smoothed(np.column_stack(sums), rings).T

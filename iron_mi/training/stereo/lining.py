@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter, minimum_filter
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 from torch.nn.functional import grid_sample, normalize, pad
 
@@ -26,16 +27,30 @@ DEEP, MIN_VERTICES, RIM_PIXELS = 0.035, 800, 5
 MIN_SIGHTINGS = 3
 THICKNESSES, STEPS = torch.arange(2.0, 58), (0.003, 0.005)
 """Those that are tried, in steps of a pixel within these limits."""
-WINDOW_RINGS = 96
-"""They make a Gaussian window with a deviation of five edges, which holds some 300 samples."""
+WINDOW_RINGS, WIDE_RINGS = 96, 300
+"""The first make a Gaussian window with a deviation of five edges, which holds some 300 samples. It finds the seeds,
+and they grow by the second."""
 MIN_SCORE, MIN_VARIANCE = 0.2, 0.3
 """In standard deviations of one sample, so between three and four of a window; and a floor where few views look."""
 MIN_STRENGTH = 0.5
-"""Of the median match's score. Where a strong texture is not parallel to the outside, it matches weakly elsewhere."""
+"""Of the median seed's score. Where a strong texture is not parallel to the outside, it matches weakly elsewhere."""
 PEAK_WIDTH, MAX_RIVAL = 7, 0.5
 """Further than so many steps, no score may reach this share of the best. Streaks match at any depth."""
-LOCAL_SHARE, MIN_SHARE, MAX_SPREAD = 0.6, 0.5, 2.5
-"""Close round a match: the share of its score, that of the vertices that match too, and their deviation in steps."""
+GROWN_SCORE, GROWN_RIVAL = 0.1, 0.7
+"""The same for a match that continues a seed's sheet."""
+LOCAL_SHARE = 0.6
+"""Of a match's score, what a small window must have. Otherwise a wall would go on through the floor."""
+MIN_SEEDS = 50
+"""In a sheet of matches. Noise makes a few."""
+
+
+class Lining(NamedTuple):
+    ends: Tensor
+    """3×M, of the lines of sight to it."""
+    entries: Tensor
+    """Where those enter the mesh."""
+    thickness: np.ndarray
+    """Of the wall behind each vertex, or zero where none has matched."""
 
 
 class _Opening(NamedTuple):
@@ -99,35 +114,49 @@ def _openings(mesh: Proxy, views: TexturedViews, hull: Lattice, inner: Tensor) -
     return found
 
 
+def _peaks(scores: Tensor, local: Tensor, least: float, rival: float) -> tuple[Tensor, Tensor]:
+    """Where each of N×K scores is highest, and whether that stands out."""
+    score, best = scores.max(1)
+    apart = (torch.arange(scores.shape[1], device=best.device) - best[:, None]).abs() > PEAK_WIDTH
+    clear = (score > least) & ((scores * apart).amax(1) < rival * score)
+    clear &= local.gather(1, best[:, None])[:, 0] > LOCAL_SHARE * score
+    return best, clear & (best > 0) & (best < scores.shape[1] - 1)
+
+
+def grown(mesh: Proxy, seeds: np.ndarray, candidates: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The `candidates` in sheets with enough `seeds`. Within a sheet, neighbours' `steps` differ by at most one."""
+    start, end = mesh.edges
+    joined = candidates[start] & candidates[end] & (np.abs(steps[start] - steps[end]) <= 1)
+    sheet = connected_components(mesh.graph(joined), False)[1]
+    return candidates & (np.bincount(sheet, seeds)[sheet] >= MIN_SEEDS)
+
+
 def _matches(mesh: Proxy, totals: Tensor, scale: float) -> tuple[Tensor, Tensor]:
     """From 3×N×K sums over the views: each vertex's best thickness, and whether it is a match."""
     sums, squares, views = totals
-    terms = sums.square() - squares, 2 * squares.square() * (1 - 1 / views.clamp(min=1))
-    near = [mesh.smoothed(term.cpu().numpy(), RINGS) for term in terms]
-    wide = [mesh.smoothed(term, WINDOW_RINGS - RINGS) for term in near]
-    local, scores = (sums.new_tensor(scale * top / np.sqrt(variance + MIN_VARIANCE)) for top, variance in (near, wide))
-    score, best = scores.max(1)
-    # Without the smaller window, a wall would go on through the floor.
-    clear = (score > MIN_SCORE) & (local.gather(1, best[:, None])[:, 0] > LOCAL_SHARE * score)
-    apart = (torch.arange(sums.shape[1], device=best.device) - best[:, None]).abs() > PEAK_WIDTH
-    clear &= (scores * apart).amax(1) < MAX_RIVAL * score
-    clear &= (best > 0) & (best < sums.shape[1] - 1)
-    if clear.any():
-        clear &= score > MIN_STRENGTH * score[clear].median()
-    moments = torch.stack([clear * best**power for power in range(3)], 1).float().cpu().numpy()
-    share, first, second = sums.new_tensor(mesh.smoothed(moments, RINGS)).T
-    even = second * share - first.square() < (MAX_SPREAD * share).square()
-    return best, clear & even & (share > MIN_SHARE) & (views.gather(1, best[:, None])[:, 0] > 1.5)
+    terms = [term.cpu().numpy() for term in (sums.square() - squares, 2 * squares.square() * (1 - 1 / views.clamp(1)))]
+    windows = []
+    for rings in np.diff([0, RINGS, WINDOW_RINGS, WIDE_RINGS]):
+        top, variance = terms = [mesh.smoothed(term, rings) for term in terms]
+        windows.append(sums.new_tensor(scale * top / np.sqrt(variance + MIN_VARIANCE)))
+    local, scores, wide = windows
+    strong, seeds = _peaks(scores, local, MIN_SCORE, MAX_RIVAL)
+    seeds &= scores.amax(1) > MIN_STRENGTH * scores.amax(1)[seeds].nanmedian()
+    weak, candidates = _peaks(wide, local, GROWN_SCORE, GROWN_RIVAL)
+    best = strong.where(seeds, weak)
+    candidates = (candidates | seeds) & (views.gather(1, best[:, None])[:, 0] > 1.5)
+    matched = grown(mesh, *(part.cpu().numpy() for part in (seeds, candidates, best)))
+    return best, torch.from_numpy(matched).to(best.device)
 
 
 @torch.no_grad()
-def sweep_lining(mesh: Proxy, views: TexturedViews, hull: Lattice, pixel: float) -> tuple[Tensor, Tensor]:
-    """The 3×N ends of lines of sight to the lining, and where they enter the mesh. `pixel` is the width of one."""
+def sweep_lining(mesh: Proxy, views: TexturedViews, hull: Lattice, pixel: float) -> Lining | None:
+    """None if the mesh has no opening. `pixel` is the width of one."""
     points = hull.values.new_tensor(mesh.vertices.T)
     is_inner = value_at(hull.values, points) < -DEEP
     inner, ends, entries = points[:, is_inner], [points[:, :0]], [points[:, :0]]
     if inner.shape[1] < MIN_VERTICES:
-        return ends[0], entries[0]
+        return None
     openings = _openings(mesh, views, hull, inner[:, ::4])
     outwards = normalize(points.new_tensor(mesh.smoothed(mesh.normals, RINGS).T), dim=0)
     # What no photograph shows is a guess, such as the hull under a wing, and no wall. These then face no view.
@@ -138,7 +167,8 @@ def sweep_lining(mesh: Proxy, views: TexturedViews, hull: Lattice, pixel: float)
         seen, (values, within) = opening.read(points, outwards, depths)
         totals.index_add_(1, seen, torch.stack([values, values.square(), within]))
     best, matched = _matches(mesh, totals, min(mesh.edge_length / (EDGE_PIXELS * pixel), 1))
-    points, outwards, depths = points[:, matched], outwards[:, matched], depths[0, best[matched], None]
+    thickness = depths[0, best] * matched
+    points, outwards, depths = points[:, matched], outwards[:, matched], thickness[matched, None]
     for opening in openings:
         seen, (_, within) = opening.read(points, outwards, depths)
         if (end := (points - outwards * depths.T)[:, seen[within[:, 0] > 0.5]]).numel():
@@ -147,4 +177,4 @@ def sweep_lining(mesh: Proxy, views: TexturedViews, hull: Lattice, pixel: float)
             beyond = (end - opening.eye[:, None]).norm(dim=0) > (entry - opening.eye[:, None]).norm(dim=0) - DEEP / 2
             ends.append(end[:, beyond])
             entries.append(entry[:, beyond])
-    return torch.cat(ends, 1), torch.cat(entries, 1)
+    return Lining(torch.cat(ends, 1), torch.cat(entries, 1), thickness.cpu().numpy())

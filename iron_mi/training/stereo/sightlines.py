@@ -14,6 +14,8 @@ from iron_mi.training.scene.levels import FINE_CELLS
 
 SHORTEST, OWN_SURFACE = 2.0, 3.0
 """In cells: a shorter line crosses nothing, and what it meets this near its end does not occlude that."""
+MIN_CROSSINGS = 0.35
+"""The `density` of the lines through a node that is empty. One line gives 0.16."""
 LINES_PER_KNOWN = 3
 """The votes of a point that an earlier pass merged."""
 
@@ -23,10 +25,14 @@ def _nodes(places: Tensor, cells: int) -> Tensor:
     return (x * (cells + 2) + y) * (cells + 2) + z
 
 
+def histogram(places: Tensor, cells: int) -> Tensor:
+    """How many of 3×N places lie at each node of a level of the SDF."""
+    return _nodes(places, cells).bincount(minlength=(cells + 2) ** 3).float().view(*[cells + 2] * 3)
+
+
 def density(places: Tensor, cells: int) -> Tensor:
-    """How many of 3×N places lie at each node of a level of the SDF, blurred over a cell."""
-    counts = _nodes(places, cells).bincount(minlength=(cells + 2) ** 3).float().view(*[cells + 2] * 3)
-    return torch.from_numpy(gaussian_filter(counts.cpu().numpy(), 1.0, truncate=2)).to(places.device)
+    """The `histogram`, blurred over a cell."""
+    return torch.from_numpy(gaussian_filter(histogram(places, cells).cpu().numpy(), 1.0, truncate=2)).to(places.device)
 
 
 def near(places: Tensor, least: float = 0.0) -> Callable[[Tensor], Tensor]:
