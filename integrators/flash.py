@@ -51,7 +51,8 @@ class Flash(mi.CppADIntegrator):
     inside an instance or behind a stock BSDF such as `twosided`.
 
     Limits: `pinhole` and `perspective` sensors; reverse mode only. Emitters and media are left out, with a warning.
-    Shadows, bounced light and the room's have no gradient to the shape. The last two are averaged over 5×5 samples.
+    A shadow has a gradient to the shape only where it borders on the edge that casts it. Bounced light and the room's
+    have none, and are averaged over 5×5 samples.
 
     ```xml
     <integrator type="flash">
@@ -102,20 +103,24 @@ class Flash(mi.CppADIntegrator):
                 ray, hit, options.newton_steps, lanes.active & (part.holds(hit, ray) if on_ground else True)
             )
             light = self.light.resolve(world.first_bridge, dr.width(sample), surface.active, tiles.lights(tile))
-            if isinstance(part, Ground):
-                image.add_ground(part, surface, light, world.reaches, tiles, sample, weight, seed)
-                continue
             flash = tiles.flash(tile, light.offset)
-            offset = light.offset if options.shadow_gradients else dr.detach(light.offset)
-            lit = flash_visibility(world.reaches, tiles, sample, surface, offset, seed, options.soft_shadows)
-            colour = lit * surface.lit_from(flash) * light.flash
-            if self.bounces or light.ambient is not None:
-                colour += indirect_radiance(
-                    world, tiles, sample, surface, flash, light, self.bounces, seed, options.decorrelated
-                )
-            image.add(colour, self._aov_values(surface, weight), weight, sample, surface.active)
-            if surface.shading is not None:
-                image.shaded = ShadedPoints(surface.si.p, surface.shading, surface.active, hit.prim_index)
+            if isinstance(part, Ground):
+                blocked = image.add_ground(part, surface, light, world.reaches, tiles, sample, weight, seed)
+            else:
+                offset = light.offset if options.shadow_gradients else dr.detach(light.offset)
+                lit = flash_visibility(world.reaches, tiles, sample, surface, offset, seed, options.soft_shadows)
+                direct = surface.lit_from(flash) * light.flash
+                colour, blocked = lit * direct, (1 - lit) * direct
+                if self.bounces or light.ambient is not None:
+                    colour += indirect_radiance(
+                        world, tiles, sample, surface, flash, light, self.bounces, seed, options.decorrelated
+                    )
+                image.add(colour, self._aov_values(surface, weight), weight, sample, surface.active)
+                if surface.shading is not None:
+                    image.shaded = ShadedPoints(surface.si.p, surface.shading, surface.active, hit.prim_index)
+            if visible.edges is not None and dr.grad_enabled(weight):
+                end, is_cast = visible.shadow_ends(lanes, surface.si, flash)
+                image.move_shadows(blocked, weight, end, is_cast & surface.active, on_ground)
         return image
 
     def sample(

@@ -46,10 +46,26 @@ class Rendered:
     def add_ground(
         self, ground: Ground, surface: Reflectance, light: Light, reaches: Reach, tiles: Tiles, sample: mi.UInt32,
         weight: mi.Float, seed: mi.UInt32,
-    ) -> None:  # fmt: skip
-        """Light that the object bounces onto its support hardly changes with the view, so the texture holds it."""
+    ) -> mi.Color3f:  # fmt: skip
+        """Returns the light that the flash's shadows take away.
+
+        Light that the object bounces onto its support hardly changes with the view, so the texture holds it.
+        """
         flash = tiles.flash(tiles.locate(sample)[0], light.offset)
         lit = flash_visibility(reaches, tiles, sample, surface, light.offset, seed)
-        colour = lit * surface.lit_from(flash) * light.flash + ground.lit_by_room(surface) * light.room_scale
+        direct = surface.lit_from(flash) * light.flash
+        colour = lit * direct + ground.lit_by_room(surface) * light.room_scale
         for channel, value in zip(self.ground, [*colour, surface.opacity], strict=True):
             dr.scatter_add(channel, value * weight, sample, surface.active, mode=dr.ReduceMode.Direct)
+        return (1 - lit) * direct
+
+    def move_shadows(
+        self, blocked: mi.Color3f, weight: mi.Float, end: mi.UInt32, active: mi.Bool, on_ground: bool
+    ) -> None:
+        """Add zero, with the gradient of the light that is `blocked` as a shadow's `end` follows its edge.
+
+        Otherwise a larger shape would seem to cover its own shadow, and would grow wherever that is out of place.
+        """
+        change = dr.detach(blocked) * (weight - dr.detach(weight))
+        for channel, value in zip(self.ground if on_ground else self.channels, change, strict=False):
+            dr.scatter_add(channel, value, end, active, mode=dr.ReduceMode.Direct)

@@ -40,6 +40,18 @@ class Visibility:
         sample, tile, position, weight = self._places(lanes)
         return sample, self.tiles.ray(tile, position), weight
 
+    def shadow_ends(self, lanes: Lanes, si: mi.SurfaceInteraction3f, flash: mi.Point3f) -> tuple[mi.UInt32, mi.Bool]:
+        """The sample where the shadow that an edge casts on what ray B has hit ends, and whether there is one."""
+        assert self.edges is not None
+        with dr.suspend_grad():
+            sample = lanes.of(self.sample)
+            (tile, cell), is_b = self.tiles.locate(sample), lanes.index != sample
+            normal, distance = (take(part, sample, is_b) for part in (self.edges.normal, self.edges.distance))
+            end = si.p + (self.tiles.eye(tile) - flash) * (si.t / distance - 1)
+            shift = self.tiles.project(tile, end) - self.tiles.project(tile, si.p)
+            found, inside = self.tiles.sample_at(tile, cell + mi.Point2i(dr.round(shift)))
+            return found, is_b & inside & (dr.dot(shift, normal) > 0)
+
     def _places(self, lanes: Lanes) -> tuple[mi.UInt32, mi.UInt32, mi.Point2f, mi.Float]:
         sample = lanes.index if self.edges is None else lanes.of(self.sample)
         tile, cell = self.tiles.locate(sample)

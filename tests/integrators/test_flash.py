@@ -153,6 +153,19 @@ def test_edge_gradients_where_one_surface_hides_another(sphere, look):
     assert found == pytest.approx(wanted, rel=0.05)
 
 
+@pytest.mark.parametrize("offset", [[0.15, 0, 0], [-0.1, 0.1, 0]])
+def test_a_shadow_follows_the_edge_that_casts_it(sphere, look, offset):
+    """On the shadow's side the edge itself changes nothing. The outline is 3% longer than the sphere's alone."""
+    behind = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0, 0, -1]).scale(3)}
+    black = {"type": "diffuse", "reflectance": 0.0}
+    objects = {"a": shape_dict(sphere, resolution=128, bsdf=black), "behind": behind}
+    found, wanted = derivatives(
+        sphere, objects, look((0, 0, 2.5), 96), {"type": "flash", "offset": offset}, sphere.sdf.grid.table, 5e-3,
+        np.ones_like,
+    )  # fmt: skip
+    assert found == pytest.approx(wanted, rel=0.1)
+
+
 def test_a_shadow_gives_the_flash_offset_its_gradient(sphere, look):
     behind = {"type": "rectangle", "to_world": mi.ScalarTransform4f().translate([0, 0, -1.5]).scale(3)}
     offset, objects = sphere.lighting.flash_offset, {"a": shape_dict(sphere, resolution=128), "behind": behind}
