@@ -15,7 +15,8 @@ from iron_mi.rendering import turntable
 from iron_mi.training.edits.snapping import displace, fairing, keep_walls
 from iron_mi.training.init.shape import DETAIL, fit_to_lattice
 from iron_mi.training.scene.proxy import Proxy
-from iron_mi.training.stereo.surface_sweep import peaks, sweep_surface
+from iron_mi.training.stereo.anchors import with_points
+from iron_mi.training.stereo.surface_sweep import Sweep, peaks, sweep_surface
 from iron_mi.training.stereo.textures import texture_of
 
 SIDE = 256
@@ -65,6 +66,27 @@ def test_a_texture_as_faint_as_the_noise_places_the_surface_within_half_a_pixel(
 
 def test_noise_and_shading_alone_match_next_to_nothing(variant):
     assert sweep_surface(proxy_of(), views_of_ball(0.5, 0), PIXEL).confidence.mean() < 0.002
+
+
+@pytest.mark.parametrize(
+    ("radius", "per_pixel", "textured", "height", "confidence"),
+    [
+        (0.49, 0.1, 0, -0.01, 1),
+        (0.49, 0.002, 0, 0, 0),
+        (0.49, 0, 0, 0, 0),
+        (0.45, 0.1, 0, 0, 0),
+        (0.49, 0.1, 0.5, 0, 0.5),
+    ],
+    ids=["dense", "sparse", "none", "far", "overruled by the sweep"],
+)
+def test_dense_points_anchor_what_the_sweep_has_not_matched(variant, radius, per_pixel, textured, height, confidence):
+    mesh, pixel = proxy_of(), 0.004
+    points = np.random.default_rng(0).normal(size=(int(per_pixel * mesh.area / pixel**2), 3))
+    points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
+    zeros = np.zeros(len(mesh.vertices))
+    sweep = with_points(Sweep(mesh, zeros, zeros + textured, zeros), points, pixel)
+    assert sweep.heights == pytest.approx(height, abs=pixel / 4)
+    assert sweep.confidence == pytest.approx(confidence)
 
 
 def test_a_peak_counts_unless_it_has_a_rival_or_lies_beyond_reach():
