@@ -25,7 +25,7 @@ POINT_REACH = 0.03
 """A point that lies further from the mesh is false, or on another surface."""
 POINTS_PER_PIXEL = 0.02, 0.04
 """Where points start to anchor, and do so in full: as many as the plane sweep leaves on a texture. Sparser ones are
-often highlights."""
+often false."""
 
 
 class Anchored(NamedTuple):
